@@ -59,6 +59,17 @@ def serial_blas() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def serial_numpy() -> Iterator[None]:
+    """For work in SciPy's LAPACK, whose cores the idle threads of NumPy's own BLAS would take."""
+    import numpy as np
+
+    paths = [library.filepath for library in _blas().lib_controllers]
+    own = [path for path in paths if path.startswith(os.path.realpath(np.__path__[0]))]
+    with _blas().select(filepath=own).limit(limits=1):
+        yield
+
+
 def limit_jax_threads(count: int | None) -> None:
     """Size JAX's pool, which is made once, at its first computation. So this lasts a process."""
     if count is not None and count >= 1:

@@ -15,6 +15,7 @@ from bayesgp.inference.reml import findings
 from bayesgp.inference.reml.errors import StandardErrors
 from bayesgp.inference.reml.optimiser import MAX_ITERATIONS, TOLERANCE, check_stopping, maximise
 from bayesgp.inference.reml.solution import Piece, Report, joined, sample_bytes
+from bayesgp.linalg.mixed.covariance import CovarianceSolver
 from bayesgp.linalg.mixed.iterative import PROBES, Iteration
 from bayesgp.linalg.mixed.plans import is_huge
 from bayesgp.linalg.mixed.projection import Solver
@@ -29,7 +30,7 @@ from bayesgp.runtime.errors import InputError
 from bayesgp.runtime.memory import require_memory
 from bayesgp.runtime.messages import notify
 from bayesgp.runtime.tasks import map_tasks
-from bayesgp.runtime.threads import serial_blas
+from bayesgp.runtime.threads import serial_blas, serial_numpy
 
 # In a smaller fit, the threads of NumPy's and SciPy's BLAS only get in each other's way.
 _THREADED_OPERATIONS = 3e10
@@ -189,7 +190,8 @@ def _solve(job: Job, traits: slice, solver: Solver) -> _Part:
     pieces: list[Piece] = []
     monte_carlo: list[Piece] = []
     if solver.mixed.n_unknowns:
-        optimum = maximise(solver, tolerance=job.tolerance, max_iterations=job.max_iterations)
+        with serial_numpy() if isinstance(solver, CovarianceSolver) else nullcontext():
+            optimum = maximise(solver, tolerance=job.tolerance, max_iterations=job.max_iterations)
         projection, errors = optimum.projection, StandardErrors(optimum)
         search = findings.Search.of(traits, optimum, errors)
         pieces += report.errors(errors, projection.mixed, traits)
