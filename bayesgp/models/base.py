@@ -3,8 +3,9 @@
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import wraps
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import xarray as xr
@@ -32,9 +33,21 @@ if TYPE_CHECKING:
     from bayesgp.models.responses import Responses
 
 TermLike = str | Structure | Term
+Method = TypeVar("Method", bound=Callable[..., Any])
 
-_laid_out: "WeakKeyDictionary[Dataset, WeakKeyDictionary[Model, list[RandomTerm]]]"
-_laid_out = WeakKeyDictionary()
+
+def once_per_data(method: Method) -> Method:
+    """Keep what a model's method makes of a data set, for as long as both exist."""
+    results: WeakKeyDictionary[Dataset, WeakKeyDictionary[Model, Any]] = WeakKeyDictionary()
+
+    @wraps(method)
+    def remembered(model: "Model", data: Dataset) -> Any:
+        known = results.setdefault(data, WeakKeyDictionary())
+        if model not in known:
+            known[model] = method(model, data)
+        return known[model]
+
+    return cast(Method, remembered)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -189,12 +202,10 @@ class Model(Part):
         """The fixed effects, laid out on the data."""
         return data.design(self.fixed)
 
+    @once_per_data
     def terms(self, data: Dataset) -> list[RandomTerm]:
         """Every random term laid out on the data, the genetic one first."""
-        known = _laid_out.setdefault(data, WeakKeyDictionary())
-        if self not in known:
-            known[self] = self._lay_out_terms(data)
-        return known[self]
+        return self._lay_out_terms(data)
 
     def _lay_out_terms(self, data: Dataset) -> list[RandomTerm]:
         return [

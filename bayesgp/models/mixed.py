@@ -3,13 +3,12 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from bayesgp.data.dataset import Dataset
 from bayesgp.linalg.mixed.system import MixedSystem
-from bayesgp.models.base import Model, TermLike
+from bayesgp.models.base import Model, TermLike, once_per_data
 from bayesgp.models.families import Family, GaussianFamily, as_family
 from bayesgp.models.field import Ungenotyped, check_plots
 from bayesgp.models.fixed_prior import trait_sd
@@ -28,8 +27,6 @@ from bayesgp.runtime.messages import notify
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
-
-_responses: "WeakKeyDictionary[Dataset, WeakKeyDictionary[Model, Responses]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -86,11 +83,9 @@ class MixedModel(Model):
             return {str(trait): as_family(own) for trait, own in self.family.items()}
         return as_family(self.family)
 
+    @once_per_data
     def responses(self, data: Dataset) -> Responses:
-        known = _responses.setdefault(data, WeakKeyDictionary())
-        if self not in known:
-            known[self] = Responses(self._families, data, self.fixed)
-        return known[self]
+        return Responses(self._families, data, self.fixed)
 
     def __call__(self, data: Dataset) -> None:
         from bayesgp.models.blocks import gaussian_likelihood
@@ -152,6 +147,7 @@ class MixedModel(Model):
     def _correlates_traits(self) -> bool:
         return not self.independent
 
+    @once_per_data
     def residual_term(self, data: Dataset) -> RandomTerm:
         term = residual_term(data, *split_residual(self.residual, data.columns))
         held = self.responses(data).held_sd

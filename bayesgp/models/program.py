@@ -4,7 +4,6 @@ import inspect
 import textwrap
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
-from weakref import WeakKeyDictionary
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from numpyro.distributions import Distribution, constraints
 from bayesgp.data.dataset import Dataset
 from bayesgp.data.design import Design
 from bayesgp.models import tracing
-from bayesgp.models.base import Model
+from bayesgp.models.base import Model, once_per_data
 from bayesgp.models.blocks.primitives import Tensor
 from bayesgp.models.labels import standard_labels
 from bayesgp.models.sites import Labels
@@ -31,9 +30,6 @@ class _Traced(NamedTuple):
     design: Design
     terms: list[RandomTerm]
     predicts: bool
-
-
-_layouts: WeakKeyDictionary[Dataset, WeakKeyDictionary[Model, _Traced]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -129,19 +125,17 @@ class Program(Model):
         light = tracing.supplied_markers(self, lambda sd, **_: jnp.broadcast_to(sd, shape))
         return tracing.outline(light, data, constants=constants)
 
+    @once_per_data
     def _layout(self, data: Dataset) -> _Traced:
-        known = _layouts.setdefault(data, WeakKeyDictionary())
-        if self not in known:
-            outline = self._outline(data)
-            terms = super()._lay_out_terms(data) if data.genotyped_ids is not None else []
-            terms += [block["term"] for block in outline.arguments("random_effect")]
-            designs = [block["design"] for block in outline.arguments("fixed_effects")]
-            design = designs[0] if designs else data.design()
-            labels = standard_labels(data, design, terms)
-            self._check(outline, labels, data)
-            labels.dims.update(_plate_dims(outline, labels, data))
-            known[self] = _Traced(labels, design, terms, "predicted" in outline.sites)
-        return known[self]
+        outline = self._outline(data)
+        terms = super()._lay_out_terms(data) if data.genotyped_ids is not None else []
+        terms += [block["term"] for block in outline.arguments("random_effect")]
+        designs = [block["design"] for block in outline.arguments("fixed_effects")]
+        design = designs[0] if designs else data.design()
+        labels = standard_labels(data, design, terms)
+        self._check(outline, labels, data)
+        labels.dims.update(_plate_dims(outline, labels, data))
+        return _Traced(labels, design, terms, "predicted" in outline.sites)
 
     def _check(self, outline: Outline, labels: Labels, data: Dataset) -> None:
         if "gebv" not in outline.sites:
