@@ -1,8 +1,9 @@
 """One budget of threads, shared by BLAS, compiled loops and chains."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -16,6 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _budget: ContextVar[int | None] = ContextVar("budget", default=None)
+_pools = threading.local()
 
 
 @cache
@@ -81,9 +83,18 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     workers = min(len(items), thread_count())
     if workers <= 1:
         return [function(item) for item in items]
-    with limit_threads(thread_count() // workers), ThreadPoolExecutor(workers) as pool:
+    with limit_threads(thread_count() // workers):
+        pool = _pool(workers)
         futures = [pool.submit(copy_context().run, function, item) for item in items]
         try:
             return [future.result() for future in futures]
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([future for future in futures if not future.cancel()])
+
+
+def _pool(workers: int) -> ThreadPoolExecutor:
+    """The calling thread's own. It is kept, since new threads share a core for milliseconds."""
+    key = f"{os.getpid()} {workers}"  # A forked process has none of its parent's threads.
+    if not hasattr(_pools, key):
+        setattr(_pools, key, ThreadPoolExecutor(workers, "bayesgp"))
+    return getattr(_pools, key)

@@ -44,6 +44,26 @@ def test_threads_share_one_budget_with_blas():
         assert thread_count() == 2
 
 
+def test_work_on_threads_can_start_threads_of_its_own():
+    meeting = threading.Barrier(4, timeout=60)
+    with limit_threads(4):
+        places = map_threads(lambda _: map_threads(lambda _: meeting.wait(), [0, 1]), [0, 1])
+    assert sorted(places[0] + places[1]) == [0, 1, 2, 3]
+
+
+def test_an_error_on_one_thread_waits_for_the_others():
+    meeting, finished = threading.Barrier(2, timeout=60), []
+
+    def work(item):
+        meeting.wait()
+        time.sleep(0.05 * item)
+        finished.append(1 / item)
+
+    with limit_threads(2), pytest.raises(ZeroDivisionError):
+        map_threads(work, [0, 1])
+    assert finished == [1]
+
+
 def test_one_thread_starts_no_other():
     with limit_threads(1):
         assert set(map_threads(lambda _: threading.get_ident(), range(4))) == {
