@@ -9,7 +9,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.event import install_timer
 from numba.core.runtime import rtsys
-from numba.extending import is_jitted
+from numba.extending import is_jitted, register_jitable
 
 from bayesgp.runtime.messages import notify
 
@@ -30,6 +30,14 @@ def compiled(function: Function) -> Function:
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _OptionalCache(function)
     return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """A part of compiled loops that allocates nothing, and so counts no references to its arrays.
+
+    Counting would cost more than short work does, and make threads contend.
+    """
+    return register_jitable(_nrt=False, forceinline=True)(function)
 
 
 @contextmanager

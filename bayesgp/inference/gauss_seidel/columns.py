@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bayesgp.inference.gauss_seidel import loops
-from bayesgp.linalg.markers import MISSING, Markers, blocks
+from bayesgp.linalg.markers import Markers, small_blocks
 from bayesgp.linalg.mixed.relations import Relation
 from bayesgp.linalg.spectrum import Spectrum, decompose
 from bayesgp.runtime.arrays import Array, Floats, Ints
@@ -17,15 +17,17 @@ _CACHE_LINE = 64
 
 
 class PackedMarkers(NamedTuple):
-    """Z' = (calls - centre) * multiplier, with 0 for a missing call. Diploid calls take 2 bits."""
+    """Z' = (calls - centre) * multiplier, with 0 for a missing call. Diploid calls take 2 bits.
+
+    `scaling` has each column's centre and multiplier, in the precision of the sweeps.
+    """
 
     calls: Array
-    centre: Floats
-    multiplier: Floats
+    scaling: Floats
 
-    def take(self, chosen: Ints, out: Floats) -> Floats:
-        """These columns as the first rows of `out`."""
-        loops.unpack(*self, chosen, out)
+    def take(self, chosen: Ints, out: Floats, first: int = 0) -> Floats:
+        """These columns as the first lines of `out`, from their `first` row on."""
+        loops.unpack(tuple(self), chosen, first, out)
         return out[: len(chosen)]
 
 
@@ -41,34 +43,28 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike, values: Array | float = 0.
 
 def bytes_per_call(markers: Markers) -> float:
     """What `marker_columns` needs, judging by the first markers."""
-    first = markers.calls.read(slice(0, min(markers.shape[1], 256)))
-    return 0.25 if _is_diploid(first) else first.itemsize
+    first = markers.calls.read(slice(0, min(markers.shape[1], 256))).T
+    rows = np.resize(markers.rows, loops.PACKED * -(-len(markers.rows) // loops.PACKED))
+    is_packed = _pack(first, rows, np.empty((len(first), len(rows) // 4), np.uint8))
+    return 0.25 if is_packed else first.itemsize
 
 
-def marker_columns(markers: Markers) -> PackedMarkers:
-    """Read the markers into memory. Their number of rows must be a multiple of four."""
+def marker_columns(markers: Markers, dtype: DTypeLike) -> PackedMarkers:
+    """Read the markers into memory. Their number of rows must be a multiple of `loops.PACKED`."""
     n_rows, n_markers = markers.shape
-    calls, spans = np.zeros((n_markers, n_rows // 4), np.uint8), list(blocks(markers.calls.shape))
-
-    def read(span: slice) -> Array:
-        return markers.calls.read(span).T.take(markers.rows, axis=1)
-
-    def is_packed(span: slice) -> bool:
-        if is_diploid := _is_diploid(block := read(span)):
-            loops.pack(block, calls[span])
-        return is_diploid
-
-    if not all(map_threads(is_packed, spans)):
+    calls = aligned((n_markers, n_rows // 4), np.uint8)
+    spans = small_blocks(markers.calls.shape, slice(0, n_markers))
+    if not all(
+        map_threads(lambda at: _pack(markers.calls.read(at).T, markers.rows, calls[at]), spans)
+    ):
         calls = np.empty((n_markers, n_rows), markers.calls.read(slice(0, 1)).dtype)
         for span in spans:
-            calls[span] = read(span)
-    return PackedMarkers(calls, markers.centre, markers.multiplier)
+            calls[span] = markers.calls.read(span).T.take(markers.rows, axis=1)
+    return PackedMarkers(calls, np.column_stack([markers.centre, markers.multiplier]).astype(dtype))
 
 
-def _is_diploid(calls: Array) -> bool:
-    if calls.dtype != np.int8 or calls.max() > 2:
-        return False
-    return np.count_nonzero(calls < 0) == np.count_nonzero(calls == MISSING)
+def _pack(calls: Array, rows: Ints, packed: Array) -> bool:
+    return calls.dtype == np.int8 and loops.pack(calls, rows, packed)
 
 
 def eigen_columns(
@@ -89,4 +85,5 @@ def eigen_columns(
     first = np.searchsorted(values, 1e-10 * max(values[-1], size))
     values, vectors = values[first:], vectors[:, first:]
     calls = np.ascontiguousarray(vectors.T[:, positions], dtype)
-    return PackedMarkers(calls, np.zeros_like(values), np.sqrt(values)), Spectrum(values, vectors)
+    scaling = np.column_stack([np.zeros_like(values), np.sqrt(values)]).astype(dtype)
+    return PackedMarkers(calls, scaling), Spectrum(values, vectors)

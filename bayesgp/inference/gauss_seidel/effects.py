@@ -8,17 +8,16 @@ from scipy import sparse
 
 from bayesgp.inference.gauss_seidel import loops
 from bayesgp.inference.gauss_seidel.columns import aligned, eigen_columns, marker_columns
-from bayesgp.inference.gauss_seidel.options import Settings
-from bayesgp.inference.gauss_seidel.records import Records
-from bayesgp.inference.gauss_seidel.sweeps import (
-    TILE,
+from bayesgp.inference.gauss_seidel.equations import (
     Equations,
     Groups,
     Problem,
     Step,
     find_runs,
-    plan_sweeps,
 )
+from bayesgp.inference.gauss_seidel.options import Settings
+from bayesgp.inference.gauss_seidel.records import Records
+from bayesgp.inference.gauss_seidel.sweeps import plan_sweeps
 from bayesgp.linalg.mixed.relations import Independent, MarkerGram
 from bayesgp.linalg.products import matmul, rmatmul
 from bayesgp.models.terms import RandomTerm
@@ -107,7 +106,8 @@ class SweptEffects(TermEffects):
         self._sweep, self._dtype = sweep, dtype = settings.sweep, settings.dtype
         rows, self._spectrum = _arrange_rows(records.traits, codes, relation.size), None
         if gram := swept_markers(term, settings):
-            self._columns, self.divisor = marker_columns(gram.markers.take(rows)), gram.divisor
+            self._columns = marker_columns(gram.markers.take(rows), dtype)
+            self.divisor = gram.divisor
         else:
             self._columns, self._spectrum = eigen_columns(relation, rows, centred, dtype)
         self._levels, first = np.unique(rows, return_index=True)
@@ -139,9 +139,7 @@ class SweptEffects(TermEffects):
     ) -> list[Callable[[Generator], Step]]:
         residual = aligned(self._weights.shape, self._dtype, self.by_row(residual))
         equations = self._equations.scaled(residual_precision)
-        if groups := self._groups:
-            scale = residual_precision[:, None].astype(self._dtype)
-            groups = groups._replace(cross=groups.cross * scale)
+        groups = self._groups and self._groups._replace(scale=np.array(residual_precision))
         problem = Problem(self._columns, equations, residual, pull, precision, groups)
         return plan_sweeps(problem, self._sweep)
 
@@ -149,7 +147,9 @@ class SweptEffects(TermEffects):
         relation = self.term.relation
         effects: Floats = self.values * unit
         if self._spectrum is not None:
-            coefficients = self._spectrum.vectors @ (effects / self._columns.multiplier[:, None])
+            coefficients = self._spectrum.vectors @ (
+                effects / self._spectrum.values[:, None] ** 0.5
+            )
             if not isinstance(relation, MarkerGram):
                 padded = np.zeros((relation.size, len(unit)))
                 padded[self._levels] = coefficients
@@ -167,4 +167,4 @@ def _arrange_rows(traits: Ints, codes: Ints, n_levels: int) -> Ints:
     seen = seen[:, phenotyped]
     # The trait that splits the levels most evenly comes last, as lexsort's primary key.
     rows = phenotyped[np.lexsort(seen[np.argsort(seen.var(axis=1))])]
-    return np.pad(rows, (0, -len(rows) % TILE), "edge")
+    return np.pad(rows, (0, -len(rows) % loops.PACKED), "edge")

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from bayesgp.inference.gauss_seidel.effects import TermEffects
+from bayesgp.inference.gauss_seidel.equations import Step
 from bayesgp.inference.gauss_seidel.options import Settings
 from bayesgp.inference.gauss_seidel.path import VariancePath
 from bayesgp.inference.gauss_seidel.records import Absorption, Records
-from bayesgp.inference.gauss_seidel.sweeps import Step
 from bayesgp.inference.gauss_seidel.variances import residual_forms, term_forms
 from bayesgp.runtime.arrays import Floats
 from bayesgp.runtime.threads import map_threads
@@ -47,7 +47,7 @@ def iterate(
         precisions, absorb = list(map(np.linalg.inv, covariances)), Absorption(records, residual)
         weighted = absorb(rest)
         pulls = [term.values @ inverse for term, inverse in zip(terms, precisions, strict=True)]
-        proposed = _propose(terms, weighted, pulls, precisions, absorb.precision, rng)
+        proposed = _propose(terms, weighted, pulls, precisions, absorb.precision, settings, rng)
         step = _best_combination([*proposed, *last], absorb, weighted, pulls, precisions)
         last = [step]
         rest -= step.fitted
@@ -78,6 +78,7 @@ def _propose(
     pulls: Sequence[Floats],
     precisions: Sequence[Floats],
     residual_precision: Floats,
+    settings: Settings,
     rng: Generator,
 ) -> list[Direction]:
     def run(job: tuple[tuple[int, Callable[[Generator], Step]], Generator]) -> Direction:
@@ -90,7 +91,9 @@ def _propose(
         for index, term in enumerate(terms)
         for sweep in term.proposals(weighted, pulls[index], precisions[index], residual_precision)
     ]
-    return map_threads(run, list(zip(sweeps, rng.spawn(len(sweeps)), strict=True)))
+    jobs = list(zip(sweeps, rng.spawn(len(sweeps)), strict=True))
+    # A block sweep is most of the work, and shares it among all threads.
+    return list(map(run, jobs)) if settings.sweep == "block" else map_threads(run, jobs)
 
 
 def _best_combination(

@@ -1,7 +1,6 @@
 """Fit a set of traits together: from a model's terms to sites in the traits' units."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +60,7 @@ def fit_jointly(
     ]
     settings = _attainable(settings, parts)
     path = VariancePath(parts, settings.eigenvalue_floor)
-    blas = nullcontext if settings.sweep == "block" else serial_blas
-    with progress("Gauss-Seidel sweeps") as advance, blas():
+    with progress("Gauss-Seidel sweeps") as advance, serial_blas():
         changes = iterate(records, records.y, effects, path, settings, rng, advance)
     for position, estimator in path.estimators.items():
         if (bounded := estimator.at_bound(path.estimate[position])).any():
@@ -79,7 +77,7 @@ def fit_jointly(
         bendings |= {label(term): covariance.bending} if covariance.bending else {}
     sd = {}
     if settings.samples:
-        with blas():
+        with serial_blas():
             sd = error_sd(records, effects, path.estimate, settings, rng)
     return Solved(values | dict(known), sd, changes, settings, bendings)
 

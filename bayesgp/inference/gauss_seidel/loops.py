@@ -1,82 +1,101 @@
 """The compiled loops of the sweeps, on the arrays of `PackedMarkers` and `Equations`."""
 
-from functools import partial
-from typing import Any
-
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
+from bayesgp.inference.gauss_seidel import vectors
+from bayesgp.inference.gauss_seidel.vectors import GROUP, LANES, NO_CALL
 from bayesgp.linalg.markers import MISSING
 from bayesgp.runtime.arrays import Array, Floats, Ints
-from bayesgp.runtime.jit import compiled
+from bayesgp.runtime.jit import compiled, inlined
 
-GROUP = 8
-"""The columns that share a pass over the rows. Moving those through the caches takes the time."""
+PACKED = 4 * LANES
+"""Rows are padded to a multiple of this."""
 
-_NO_CALL = 3
+STRIP = 256
+"""So many rows of two groups are unpacked at a time, and stay in the cache for all traits."""
+
+Columns = tuple[Array, ...]
+"""The fields of `PackedMarkers`."""
 
 
 @compiled
-def pack(calls: Array, packed: Array) -> None:
-    """Byte i holds row i of each quarter of the rows, so that vector instructions can unpack it."""
-    quarter = packed.shape[1]
+def pack(calls: Array, rows: Ints, packed: Array) -> bool:
+    """Write these rows of markers x individuals at two bits each, if all are diploid calls."""
+    codes, others = np.empty(len(rows), np.uint8), 0
     for marker in range(len(calls)):
-        for field in range(4):
-            source, target = calls[marker, field * quarter :], packed[marker]
-            for place in range(quarter):
-                target[place] |= (_NO_CALL if source[place] < 0 else source[place]) << 2 * field
+        for row in range(len(rows)):
+            codes[row] = calls[marker, np.uint64(rows[row])]
+        for row in range(len(rows)):
+            others += (codes[row] > 2) & (codes[row] != np.uint8(MISSING))
+            codes[row] = min(codes[row], np.uint8(NO_CALL))
+        for tile in range(np.uint64(len(rows) // PACKED)):
+            for lane in range(LANES):
+                byte = 0
+                for field in range(4):
+                    byte |= codes[np.uint64(PACKED * tile + LANES * field + lane)] << 2 * field
+                packed[marker, np.uint64(LANES * tile + lane)] = byte
+    return others == 0
+
+
+@inlined
+def _unpack(columns: Columns, chosen: Ints, first: int, out: Floats) -> None:
+    """As many rows of these columns as `out` holds, from the `first` on."""
+    calls, scaling = columns
+    is_packed = calls.dtype == np.dtype(np.uint8)
+    count = min(out.shape[1], (4 if is_packed else 1) * calls.shape[1] - first)
+    for member in range(len(chosen)):
+        column = chosen[member]
+        if is_packed:
+            vectors.unpack_bits((out, calls, scaling[column]), (member, column, first // 4, count))
+            continue
+        source, mean, factor = calls[column, first:], scaling[column, 0], scaling[column, 1]
+        for row in range(count):
+            value = out.dtype.type(source[row])
+            out[member, row] = (value - mean) * factor if value > MISSING else out.dtype.type(0)
 
 
 @compiled
-def unpack(calls: Array, centre: Floats, multiplier: Floats, chosen: Ints, out: Floats) -> None:
-    number, size = out.dtype.type, calls.shape[1]
-    for column in range(len(chosen)):
-        source, mean = calls[chosen[column]], number(centre[chosen[column]])
-        target, factor = out[column], number(multiplier[chosen[column]])
-        if size == len(target):
-            for row in range(size):
-                value = number(source[row])
-                target[row] = (value - mean) * factor if value > MISSING else number(0)
-            continue
-        for field in range(4):
-            target, shift = out[column, field * size :], np.int32(2 * field)
-            for place in range(size):
-                call = np.int32(np.int32(np.int32(source[place]) >> shift) & 3)
-                target[place] = (number(call) - mean) * factor if call != _NO_CALL else number(0)
+def unpack(columns: Columns, chosen: Ints, first: int, out: Floats) -> None:
+    _unpack(columns, chosen, first, out)
+
+
+@inlined
+def _drain(lanes: Floats) -> float:
+    """The sum of a vector, which is left zero."""
+    total = lanes.dtype.type(0)
+    for lane in range(LANES):
+        total, lanes[lane] = total + lanes[lane], 0
+    return float(total)
 
 
 @compiled
 def cross_products(
-    columns: tuple[Array, ...],
+    columns: Columns,
     weights: Floats,
     runs: Ints,
     members: Ints,
-    block: Floats,
-    weighted: Floats,
+    space: tuple[Floats, ...],
     cross: Floats,
 ) -> None:
     """Groups x members x traits x members: a'Wb for each two columns of a group."""
+    block, products = space
     for group in range(len(cross)):
-        chosen = members[GROUP * group : GROUP * (group + 1)]
-        unpack(columns[0], columns[1], columns[2], chosen, block)
+        chosen, first = members[GROUP * group : GROUP * (group + 1)], -STRIP
         for run in range(len(runs)):
             trait, start, stop = runs[run, 0], runs[run, 1], runs[run, 2]
-            for member in range(1, len(chosen)):
-                for row in range(start, stop):
-                    weighted[row] = weights[trait, row] * block[member, row]
+            if start >= first + STRIP:
+                first = start - start % STRIP
+                _unpack(columns, chosen, first, block)
+            vectors.cross((block, products, weights), (trait, start, stop, first))
+        for trait in range(len(products)):
+            for member in range(GROUP):
                 for earlier in range(member):
-                    total = weighted.dtype.type(0)
-                    for row in range(start, stop):
-                        total += weighted[row] * block[earlier, row]
-                    cross[group, member, trait, earlier] += total
+                    cross[group, member, trait, earlier] = _drain(products[trait, member, earlier])
 
 
 @compiled
 def visit(
-    columns: tuple[Array, ...],
+    columns: Columns,
     equations: tuple[Array, ...],
     groups: tuple[Array, ...],
     problem: tuple[Floats, Floats, Floats],
@@ -90,102 +109,64 @@ def visit(
     `fixed` is Q'WZ step. With the cross-products, a column allows for the moves of those before it
     in its group, although the rows have yet to take them in.
     """
-    (weights, runs, diagonal, overlap, owner), (members, cross) = equations, groups
+    (weights, runs, diagonal, overlap, edges), (members, cross, scale) = equations, groups
     (residual, pull, precision), (step, fitted, fixed) = problem, solution
-    blocks, moves, products, gradient, factor = space
+    moved, following, moves, products, gradient, factors = space
+    arrays, chosen = (moved, moves, following, products, weights, residual, fitted), members[:0]
     for turn in range(len(order) + 1):
-        group = order[turn] if turn < len(order) else len(cross)
-        chosen, block = members[GROUP * group : GROUP * (group + 1)], blocks[turn % 2]
-        unpack(columns[0], columns[1], columns[2], chosen, block)
-        products.fill(0.0)
-        arrays = blocks[1 - turn % 2], moves, block, products, weights, residual, fitted
+        group, first = order[turn] if turn < len(order) else len(cross), -STRIP
+        before, chosen = chosen, members[GROUP * group : GROUP * (group + 1)]
         for run in range(len(runs)):
-            _exchange(arrays, (runs[run, 0], runs[run, 1], runs[run, 2]))
-        moves.fill(0.0)
-        for member in range(len(chosen)):
-            column = chosen[member]
+            trait, start, stop = runs[run, 0], runs[run, 1], runs[run, 2]
+            if start >= first + STRIP:
+                first = start - start % STRIP
+                _unpack(columns, before, first, moved)
+                _unpack(columns, chosen, first, following)
+            vectors.exchange(arrays, (trait, start, stop, first))
+        moves[:] = 0.0
+        if not conditional:
+            _factor(precision, diagonal, chosen, factors)
+        for member in range(GROUP):
+            for trait in range(len(precision)):
+                gradient[trait] = _drain(products[trait, member])
+            if member >= len(chosen):
+                continue
+            column = np.uint64(chosen[member])
             for trait in range(len(precision)):
                 # Only a single trait is swept more than once, and so has a step already.
-                prior = pull[column, trait] + precision[trait, trait] * step[column, trait]
-                value = products[trait, member] - prior
+                value = pull[column, trait] + precision[trait, trait] * step[column, trait]
+                pending = moves.dtype.type(0)
                 for earlier in range(GROUP):
-                    value -= cross[group, member, trait, earlier] * moves[trait, earlier]
-                gradient[trait] = value
-            for effect in range(len(owner)):
-                gradient[owner[effect]] += overlap[column, effect] * fixed[effect]
+                    pending += (
+                        cross[np.uint64(group), member, trait, earlier] * moves[trait, earlier]
+                    )
+                value += scale[trait] * pending
+                for effect in range(edges[trait], edges[trait + 1]):
+                    value -= overlap[column, effect] * fixed[effect]
+                gradient[trait] -= value
             if conditional:
                 _solve_in_turn(precision, diagonal[column], gradient)
             else:
-                _solve_jointly(precision, diagonal[column], gradient, factor)
+                _solve_jointly(factors, member, gradient)
             for trait in range(len(precision)):
-                step[column, trait] += gradient[trait]
-                moves[trait, member] = gradient[trait]
-            for effect in range(len(owner)):
-                fixed[effect] += overlap[column, effect] * gradient[owner[effect]]
-
-
-def _exchange_code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    """Take some columns' moves in, and multiply the next columns, over one run of trait k:
-
-        fitted[k] += moves[k] @ moved
-        products[k] += following @ (residual[k] - weights[k] * fitted[k])
-
-    It is written in vector instructions, because the compiler will not keep this many sums in
-    registers over so many arrays. The rows must be a whole number of vectors.
-    """
-    arrays, run = (cgutils.unpack_tuple(builder, values) for values in arguments)
-    moved, moves, following, products, weights, residual, fitted = (
-        partial(cgutils.get_item_pointer, context, builder, kind, view(context, builder, array))
-        for kind, array in zip(signature.args[0], arrays, strict=True)
-        for view in [context.make_array(kind)]
-    )
-    (k, start, stop), number = run, signature.args[0][0].dtype
-    lanes = (512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256) // number.bitwidth
-    vector = ir.VectorType(context.get_value_type(number), lanes)
-    members, fast = [start.type(member) for member in range(GROUP)], ["reassoc", "contract"]
-
-    def load(pointer: Any) -> Any:
-        return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
-
-    def add_product(total: Any, first: Any, second: Any) -> Any:
-        return builder.fadd(total, builder.fmul(first, second, flags=fast), flags=fast)
-
-    def repeated(value: Any) -> Any:
-        first = builder.insert_element(vector(None), value, start.type(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
-
-    steps = [repeated(builder.load(moves([k, member]))) for member in members]
-    sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in members]
-    with cgutils.for_range_slice(builder, start, stop, start.type(lanes)) as (row, _):
-        value = load(fitted([k, row]))
-        for member, step in zip(members, steps, strict=True):
-            value = add_product(value, step, load(moved([member, row])))
-        builder.store(value, builder.bitcast(fitted([k, row]), vector.as_pointer()), align=4)
-        rest = add_product(load(residual([k, row])), load(weights([k, row])), builder.fneg(value))
-        for member, total in zip(members, sums, strict=True):
-            builder.store(
-                add_product(builder.load(total), rest, load(following([member, row]))), total
-            )
-    kind = ir.FunctionType(vector.element, [vector.element, vector])
-    name = f"llvm.vector.reduce.fadd.v{lanes}f{number.bitwidth}"
-    add_up = cgutils.get_or_insert_function(builder.module, kind, name)
-    for member, total in zip(members, sums, strict=True):
-        parts = [builder.load(place := products([k, member])), builder.load(total)]
-        builder.store(builder.call(add_up, parts, fastmath=fast), place)
-
-
-_exchange: Any = intrinsic(lambda _, arrays, run: (numba.void(arrays, run), _exchange_code))
+                moves[trait, member] = move = gradient[trait]
+                step[column, trait] += move
+                for effect in range(edges[trait], edges[trait + 1]):
+                    fixed[effect] += overlap[column, effect] * move
 
 
 @compiled
 def solve_each(precision: Floats, curvatures: Floats, steps: Floats) -> None:
-    """`_solve_jointly` for each row."""
-    factor = np.empty(precision.shape)
-    for row in range(len(steps)):
-        _solve_jointly(precision, curvatures[row], steps[row], factor)
+    """Solve (precision + diag(curvature)) x = step in place, for each row."""
+    factors = np.empty((*precision.shape, GROUP))
+    rows = np.arange(len(steps))
+    for first in range(0, len(steps), GROUP):
+        _factor(precision, curvatures, rows[first : first + GROUP], factors)
+        for member in range(min(GROUP, len(steps) - first)):
+            _solve_jointly(factors, member, steps[first + member])
 
 
-@compiled
+@inlined
 def _solve_in_turn(precision: Floats, curvature: Floats, step: Floats) -> None:
     """Turn a gradient into the full-conditional steps of the paper's Appendix 5."""
     for trait in range(len(step)):
@@ -195,42 +176,56 @@ def _solve_in_turn(precision: Floats, curvature: Floats, step: Floats) -> None:
         step[trait] = rest / (precision[trait, trait] + curvature[trait])
 
 
-@compiled
-def _solve_jointly(precision: Floats, curvature: Floats, step: Floats, factor: Floats) -> None:
-    """Solve (precision + diag(curvature)) x = step in place, by Cholesky.
+@inlined
+def _factor(precision: Floats, curvatures: Floats, chosen: Ints, factors: Floats) -> None:
+    """Cholesky factors of precision + diag(curvature) along the last axis, with 1 / each pivot.
 
     At these sizes, a call to LAPACK would cost more than the arithmetic.
     """
-    size = len(step)
-    for pivot in range(size):
-        square, rest = precision[pivot, pivot] + curvature[pivot], step[pivot]
+    for row in range(len(precision)):
+        for pivot in range(row + 1):
+            for member in range(GROUP):
+                factors[row, pivot, member] = precision[row, pivot]
+        for member in range(len(chosen)):
+            factors[row, row, member] += curvatures[np.uint64(chosen[member]), row]
+    for pivot in range(len(precision)):
+        vectors.eliminate((factors,), (pivot, pivot))
+        for member in range(GROUP):
+            factors[pivot, pivot, member] = 1 / np.sqrt(factors[pivot, pivot, member])
+        for row in range(pivot + 1, len(precision)):
+            vectors.eliminate((factors,), (row, pivot))
+            for member in range(GROUP):
+                factors[row, pivot, member] *= factors[pivot, pivot, member]
+
+
+@inlined
+def _solve_jointly(factors: Floats, member: int, step: Floats) -> None:
+    for pivot in range(len(step)):
+        rest = step[pivot]
         for earlier in range(pivot):
-            square -= factor[pivot, earlier] ** 2
-            rest -= factor[pivot, earlier] * step[earlier]
-        factor[pivot, pivot] = inverse = 1 / np.sqrt(square)
-        step[pivot] = rest * inverse
-        for later in range(pivot + 1, size):
-            entry = precision[later, pivot]
-            for earlier in range(pivot):
-                entry -= factor[later, earlier] * factor[pivot, earlier]
-            factor[later, pivot] = entry * inverse
-    for pivot in range(size - 1, -1, -1):
-        step[pivot] = value = step[pivot] * factor[pivot, pivot]
-        for earlier in range(pivot):
-            step[earlier] -= factor[pivot, earlier] * value
+            rest -= factors[pivot, earlier, member] * step[earlier]
+        step[pivot] = rest * factors[pivot, pivot, member]
+    for back in range(len(step)):
+        last = np.uint64(len(step) - 1 - back)
+        step[last] = value = step[last] * factors[last, last, member]
+        for earlier in range(last):
+            step[earlier] -= factors[last, earlier, member] * value
 
 
 @compiled
-def steps_in_turn(gram: Floats, shrinkage: Floats, step: Floats) -> None:
-    """Turn gradients into Gauss-Seidel steps, one column after another."""
-    for column in range(len(step)):
-        done = step[column]
-        for trait in range(len(shrinkage)):
-            done[trait] /= gram[column, column] + shrinkage[trait]
-        for later in range(column + 1, len(step)):
-            pending, link = step[later], gram[column, later]
-            for trait in range(len(shrinkage)):
-                pending[trait] -= link * done[trait]
+def steps_in_turn(gram: Floats, shrinkage: Floats, gradient: Floats) -> Floats:
+    """Gauss-Seidel steps, one column after another."""
+    steps, taken = np.empty(gradient.shape, gram.dtype), np.empty(len(shrinkage), gram.dtype)
+    for column in range(len(steps)):
+        taken[:] = 0
+        for earlier in range(column):
+            link = gram[column, earlier]
+            for trait in range(len(taken)):
+                taken[trait] += link * steps[earlier, trait]
+        for trait in range(len(taken)):
+            rest = gradient[column, trait] - taken[trait]
+            steps[column, trait] = rest / (gram[column, column] + shrinkage[trait])
+    return steps
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Steer the variance estimates: speed them up while they move smoothly, and stop them circling."""
 
+from collections import deque
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from bayesgp.inference.gauss_seidel.variances import Covariance, Estimator
 from bayesgp.runtime.arrays import Floats
 
-_MOMENTUM = 0.5
+_REMEMBERED = 5
+_RIDGE = 1e-3
 _PLAIN_STEPS = 3
 _FIRST_FLOOR = 0.01
 _HIGHEST_FLOOR = 0.32
@@ -34,28 +36,39 @@ class VariancePath:
         self._floor = floor or _FIRST_FLOOR
         self._highest_floor = floor or _HIGHEST_FLOOR
         self._changes: list[float] = []  # since the floor last rose
+        self._recent: deque[tuple[list[Covariance], Floats]] = deque(maxlen=_REMEMBERED)
 
     def step(self, forms: Mapping[int, Floats]) -> float:
         """Estimate from effects that were swept with `ahead`, and give the distance from those."""
-        previous, latest, changes = self.estimate, list(self.estimate), self._changes
-        changes.append(0.0)
+        latest, changes = list(self.estimate), self._changes
+        gaps: list[Floats] = [np.zeros(1)]  # All may be known.
         for k, estimator in self.estimators.items():
             latest[k] = estimator.update(forms[k], self.ahead[k], self._floor)
-            changes[-1] = max(changes[-1], estimator.distance(self.ahead[k], latest[k]))
-        smooth = len(changes) > _PLAIN_STEPS and changes[-1] < changes[-2]
-        self.estimate, self.ahead = latest, _extrapolate(previous, latest) if smooth else latest
+            gaps.append(estimator.difference(latest[k], self.ahead[k]).ravel())
+        changes.append(float(np.abs(gap := np.concatenate(gaps)).max()))
+        if len(changes) <= _PLAIN_STEPS or changes[-1] >= changes[-2]:
+            self._recent.clear()
+        self._recent.append((latest, gap))
+        self.estimate, self.ahead = latest, _extrapolate(self._recent)
         if any(covariance.bending for covariance in latest) and is_circling(changes):
             self._floor, self._changes = min(2 * self._floor, self._highest_floor), []
         return changes[-1]
 
 
-def _extrapolate(previous: list[Covariance], latest: list[Covariance]) -> list[Covariance]:
-    """Go on in the same direction, unless that would halve some variance."""
+def _extrapolate(recent: Sequence[tuple[list[Covariance], Floats]]) -> list[Covariance]:
+    """Anderson's mixture of the estimates, whose gaps cancel best, unless it halves a variance."""
+    estimates, gaps = zip(*recent, strict=True)
+    if len(recent) == 1:
+        return estimates[-1]
+    shifts = np.diff(gaps, axis=0)
+    crossed = shifts @ shifts.T
+    lengths = np.linalg.lstsq(crossed + _RIDGE * np.diag(np.diag(crossed)), shifts @ gaps[-1])[0]
     ahead = []
-    for before, now in zip(previous, latest, strict=True):
-        matrix = now.matrix + _MOMENTUM * (now.matrix - before.matrix)
+    for *earlier, now in zip(*estimates, strict=True):
+        moves = np.diff([each.matrix for each in (*earlier, now)], axis=0)
+        matrix = now.matrix - np.tensordot(lengths, moves, 1)
         if np.linalg.eigvalsh(matrix - now.matrix / 2)[0] <= 0:
-            return latest
+            return estimates[-1]
         ahead.append(now._replace(matrix=matrix))
     return ahead
 

@@ -85,10 +85,9 @@ class Estimator:
         np.fill_diagonal(fitted, 1.0)
         return Covariance(fitted * scale, bending, loadings)
 
-    def distance(self, first: Covariance, second: Covariance) -> float:
-        """The largest difference in a variance or covariance, as a share of the total."""
-        scale = np.sqrt(np.outer(self.whole, self.whole))
-        return float(np.abs((first.matrix - second.matrix) / scale).max())
+    def difference(self, first: Covariance, second: Covariance) -> Floats:
+        """Of each variance and covariance, as a share of the total."""
+        return (first.matrix - second.matrix) / np.sqrt(np.outer(self.whole, self.whole))
 
     def at_bound(self, covariance: Covariance) -> Bools:
         """The traits whose variance is held above 0."""

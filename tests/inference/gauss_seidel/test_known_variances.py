@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesgp as bg
+from bayesgp.inference.gauss_seidel import blocks
 from bayesgp.runtime.errors import InputError
 from tests.support.mixed import Dense, layout, some_variances
 from tests.support.notices import said
@@ -61,6 +62,19 @@ def test_environments_of_separate_populations_that_share_no_individual(sweep):
     variances = {"genetic_covariance": 0.3 * np.eye(3) + 2.7, "residual_covariance": np.eye(3)}
     data = bg.load(y, counts, quiet=True)
     assert error_of(data, variances=variances, options={"sweep": sweep}) < 1e-5
+
+
+@pytest.mark.parametrize("is_packed", [True, False])
+def test_threads_that_share_the_rows_of_a_block_sweep_take_the_same_steps(is_packed, monkeypatch):
+    monkeypatch.setattr(blocks, "_FEWEST_SHARED", 1)
+    rng = np.random.default_rng(0)
+    counts = rng.binomial(2, 0.3, (330, 300)) if is_packed else rng.uniform(0, 2, (330, 300))
+    y = np.where(rng.random((330, 3)) < 0.7, rng.normal(size=(330, 3)), np.nan)
+    data, options = bg.load(y, counts, quiet=True), {"sweep": "block", "threads": 3}
+    assert error_of(data, options=options) < 1e-5
+    model, options = bg.Ridge(), {"sweep": "block", "tolerance": 0, "max_iterations": 2}
+    one, three = (bg.fit(model, data, "pegs", seed=1, threads=n, **options) for n in (1, 3))
+    np.testing.assert_allclose(three.gebv, one.gebv, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["missing calls", "dosages", "tetraploid"])
