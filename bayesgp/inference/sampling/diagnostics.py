@@ -8,18 +8,18 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import fft
 from scipy.special import ndtri
 
 from bayesgp.runtime.arrays import Array, Floats, Ints
+from bayesgp.runtime.threads import map_threads
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
 
 _FEWEST_DRAWS = 4
 _MONITORED_ENTRIES = 64
-_BLOCK_CELLS = 2**20
+_BLOCK_CELLS = 2**17
 
 
 class Verdict(NamedTuple):
@@ -83,9 +83,13 @@ def judge(draws: Mapping[str, Array], gebv: Array | None = None) -> Verdict:
 
 
 def next_length(draws: int, verdict: Verdict) -> int:
-    """The draws per chain at which to judge again. ESS grows with them, and R-hat - 1 falls."""
-    lacking = max(MIN_ESS / verdict.min_ess, (verdict.max_rhat - 1) / (MAX_RHAT - 1))
-    growth = min(max(1.1 * lacking, 1.25), 2.0) if math.isfinite(lacking) else 2.0
+    """The draws per chain at which to judge again.
+
+    ESS grows with them, and R-hat - 1 falls. That is the noisier, so it counts by its root.
+    """
+    excess = max(verdict.max_rhat - 1, 0.0) / (MAX_RHAT - 1)
+    lacking = max(MIN_ESS / verdict.min_ess, math.sqrt(excess))
+    growth = min(max(1.05 * lacking, 1.15), 2.0) if math.isfinite(lacking) else 2.0
     return math.ceil(draws * growth)
 
 
@@ -116,7 +120,8 @@ def _by_entry(statistic: Callable[[Floats], Floats], draws: Array) -> Floats:
         return result.reshape(shape)
     flat, half = np.reshape(draws, (chains, length, result.size)), length // 2
     width = max(1, _BLOCK_CELLS // (chains * length))
-    for start in range(0, result.size, width):
+
+    def fill(start: int) -> None:
         block = np.moveaxis(flat[..., start : start + width], 2, 0).astype(float)
         halves = np.concatenate([block[..., :half], block[..., -half:]], axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -124,12 +129,23 @@ def _by_entry(statistic: Callable[[Floats], Floats], draws: Array) -> Floats:
             varies = np.ptp(halves, axis=(1, 2)) > 1e-12 * np.abs(halves).max(axis=(1, 2))
             if varies.any():
                 result[start : start + width][varies] = statistic(halves[varies])
+
+    map_threads(fill, range(0, result.size, width))
     return result.reshape(shape)
 
 
 def _normal_scores(halves: Floats) -> Floats:
-    ranks = pd.DataFrame(halves.reshape(len(halves), -1).T).rank().to_numpy().T
-    return ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(halves.shape)
+    """Of the ranks, which ties share. This takes about half the time of pandas or SciPy."""
+    flat = halves.reshape(len(halves), -1)
+    order, places = flat.argsort(axis=1), np.arange(count := flat.shape[1])
+    rises = np.diff(np.take_along_axis(flat, order, axis=1), axis=1, prepend=-np.inf) > 0
+    first = np.maximum.accumulate(places * rises, axis=1)
+    after = np.maximum.accumulate(places * np.roll(rises, -1, axis=1)[:, ::-1], axis=1)[:, ::-1]
+    # At twice the mean place of a run of ties.
+    table = ndtri((np.arange(2 * count - 1) / 2 + 0.625) / (count + 0.25))
+    scores = np.empty(flat.shape)
+    np.put_along_axis(scores, order, table[first + count - 1 - after], axis=1)
+    return scores.reshape(halves.shape)
 
 
 def _variances(halves: Floats) -> tuple[Floats, Floats]:

@@ -128,3 +128,16 @@ def test_markers_are_included_with_the_probabilities_that_it_reports(prior):
     np.testing.assert_allclose(chance, odds / (odds + 1 - prior.pi), 1e-4)
     expected = np.log(odds + 1 - prior.pi).sum()
     assert block.log_evidence(scores, prior, 1.0) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("pi", [1e-6, 0.3, 1.0])
+def test_the_evidence_keeps_its_digits_over_scores_of_any_size(pi):
+    markers = markers_of("complete")
+    block, scores = Sweep(pack(markers), np.ones(291)), np.geomspace(1e-3, 1e4, 40)
+    error = 1 / block.squares
+    slab = norm.logpdf(scores * error, 0.4, np.sqrt(error + 0.05))
+    odds = np.log(pi) + slab - norm.logpdf(scores * error, 0.0, np.sqrt(error))
+    terms = np.logaddexp(odds, np.log(1 - pi)) if pi < 1 else odds
+    prior = Mixture(pi, 0.05, 0.4)
+    np.testing.assert_allclose(block.inclusion(scores, prior, 1.0), np.exp(odds - terms), 1e-10)
+    assert block.log_evidence(scores, prior, 1.0) == pytest.approx(terms.sum(), rel=1e-12)

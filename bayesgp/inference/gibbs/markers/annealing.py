@@ -15,8 +15,9 @@ from bayesgp.inference.gibbs.markers.sweep import Mixture, Sweep
 from bayesgp.inference.sampling.priors import LogPrior
 from bayesgp.runtime.arrays import Floats
 
-FIRST_STRIDE = 1.5
-ACCEPTANCE = 0.45
+_FIRST_STRIDE = 1.5
+_ACCEPTANCE = 0.55
+_DRIFT = 0.03
 
 _LOG_ODDS = np.linspace(-20.0, 20.0, 161)
 # The genetic over the residual variance for which strides are laid out. It affects only speed.
@@ -43,22 +44,46 @@ class AnnealedStep:
         return proposal, new - old
 
 
+def start_walks(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+    """A walk is a signed stride, and the uniform number in [-1, 1] that decides on its steps."""
+    strides = rng.choice([-_FIRST_STRIDE, _FIRST_STRIDE], shape)
+    return np.stack([strides, rng.uniform(-1, 1, shape)], axis=-1)
+
+
+def forget(walk: Floats, rng: np.random.Generator) -> None:
+    """Draw the direction and the uniform number afresh, which makes the next step reversible."""
+    walk[:] = walk[0] * (-1 if rng.random() < 0.5 else 1), 2 * rng.random() - 1
+
+
+def decide(walk: Floats, log_ratio: float, visits: float | None) -> bool:
+    """The Metropolis test of a step. In the warm-up, after so many `visits`, the stride adapts.
+
+    Going on in one direction until a rejection crosses the posterior faster than a random walk.
+    A uniform number that only drifts brings rejections together, and so makes those runs longer
+    (Neal 2020, arXiv:2001.11950).
+    """
+    stride, level = walk.tolist()
+    level, ratio = (level + 1 + _DRIFT) % 2 - 1, math.exp(min(log_ratio, 700.0))
+    accepted = abs(level) < ratio
+    if visits is not None:
+        chance = min(ratio, 1.0) if ratio > 0 else 0.0
+        stride *= math.exp((chance - _ACCEPTANCE) / (visits + 4) ** 0.6)
+    walk[:] = (stride, level / ratio) if accepted else (-stride, level)
+    return accepted
+
+
 def sweep_between(
     sweep: Sweep,
     mixtures: tuple[Mixture, Mixture],
-    log_prior_ratio: float,
     effects: Floats,
     residual: Floats,
     variance: float,
     rng: np.random.Generator,
-) -> bool:
-    """Whether the second mixture is accepted. Then `effects` and `residual` have changed too."""
-    new_effects, new_residual = effects.copy(), residual.copy()
-    scores = sweep.run(new_effects, new_residual, rng, mixtures[1], variance, rng.random() < 0.5)
+) -> float:
+    """Sweep under the second mixture, in place, and give its log evidence over the first."""
+    scores = sweep.run(effects, residual, rng, mixtures[1], variance, rng.random() < 0.5)
     old, new = (sweep.log_evidence(scores, mixture, variance) for mixture in mixtures)
-    if accepted := bool(new - old + log_prior_ratio > -rng.standard_exponential()):
-        effects[:], residual[:] = new_effects, new_residual
-    return accepted
+    return new - old
 
 
 def _path(n_rows: int, n_markers: int) -> Floats:

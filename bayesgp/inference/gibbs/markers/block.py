@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayesgp.inference.gibbs.block import Block, Shared, Sites, Step
-from bayesgp.inference.gibbs.markers.annealing import ACCEPTANCE, FIRST_STRIDE, sweep_between
+from bayesgp.inference.gibbs.markers import annealing
 from bayesgp.inference.gibbs.markers.packing import ADVICE, PackedMarkers, pack
 from bayesgp.inference.gibbs.markers.parameters import Parameters, State
 from bayesgp.inference.gibbs.markers.sweep import Mixture, Sweep, product
@@ -148,7 +148,7 @@ class MarkerBlock(Block):
             [np.array(local[own].T, float, order="C") for own in self._members],
             sd,
             {name: np.array(sites[term.site(name)], float, ndmin=2) for name in prior.sampled},
-            rng.choice([-FIRST_STRIDE, FIRST_STRIDE], (*sd.shape, len(prior.moves))),
+            annealing.start_walks((*sd.shape, len(prior.moves)), rng),
             {},
         )
         names = {"pleiotropy": term.site("pleiotropy"), "cholesky": f"{term.sites.prefix}_cholesky"}
@@ -252,30 +252,25 @@ class MarkerBlock(Block):
         warmup: Warmup | None,
     ) -> Mixture:
         """An annealed step of one of the parameters. Gives the prior that then holds."""
-        prior, strides, (sweep, means, variance) = self._prior, state.strides[group, trait], records
-        move = int(rng.random() * len(strides))
-        if self.problem.is_corrected.any() and rng.random() < 0.5:
-            strides[move] *= -1
-        changes, gain = prior.propose(state, group, trait, prior.moves[move], strides.item(move))
-        accepted = False
+        prior, walks, (sweep, means, variance) = self._prior, state.walks[group, trait], records
+        move, effects = self._choose(walks, rng), state.effects[group][trait]
+        changes, gain = prior.propose(state, group, trait, prior.moves[move], walks.item(move, 0))
         if gain > -math.inf:
             both = mixture, prior.mixture(state, group, trait, **changes)
-            effects = state.effects[group][trait]
-            accepted = sweep_between(sweep, both, gain, effects, means, variance, rng)
-        if accepted:
-            prior.accept(state, group, trait, changes)
-        self._steer(strides, move, accepted, warmup)
-        return both[1] if accepted else mixture
+            moved = effects.copy(), means.copy()
+            gain += annealing.sweep_between(sweep, both, *moved, variance, rng)
+        if not annealing.decide(walks[move], gain, warmup and warmup.iteration / len(walks)):
+            return mixture
+        effects[:], means[:] = moved
+        prior.accept(state, group, trait, changes)
+        return both[1]
 
-    def _steer(
-        self, strides: Floats, move: int, accepted: bool, warmup: Warmup | None, count: int = 1
-    ) -> None:
-        """Going on in one direction until a rejection crosses the posterior faster than a walk."""
-        if not accepted:
-            strides[move] *= -1
-        if warmup is not None:
-            visits = warmup.iteration * count / len(strides)
-            strides[move] *= math.exp((accepted - ACCEPTANCE) / (visits + 4) ** 0.6)
+    def _choose(self, walks: Floats, rng: np.random.Generator) -> int:
+        """The walk that takes the next annealed step."""
+        move = int(rng.random() * len(walks))
+        if self.problem.is_corrected.any():
+            annealing.forget(walks[move], rng)
+        return move
 
     def _by_marker(self, tables: list[Floats]) -> Floats:
         """Traits x markers, from those of the groups."""

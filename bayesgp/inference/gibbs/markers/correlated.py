@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, xlog1py, xlogy
 
-from bayesgp.inference.gibbs.markers.annealing import FIRST_STRIDE
+from bayesgp.inference.gibbs.markers.annealing import start_walks
 from bayesgp.inference.gibbs.markers.parameters import Changes, Parameters, State
 from bayesgp.inference.gibbs.markers.sweep import Mixture
 from bayesgp.inference.gibbs.problem import Problem
@@ -65,7 +65,7 @@ class CorrelatedParameters(Parameters):
         scattered = np.corrcoef(rng.standard_normal((self._traits, 10 * self._traits)))
         correlation = sites["cholesky"] @ sites["cholesky"].T if "cholesky" in sites else scattered
         state.others.update(pleiotropy=pleiotropy.reshape(1), correlation=np.asarray(correlation))
-        state.others["strides"] = rng.choice([-FIRST_STRIDE, FIRST_STRIDE], len(self.joint_moves))
+        state.others["walks"] = start_walks((len(self.joint_moves),), rng)
 
     def sites(self, state: State) -> dict[str, Floats]:
         kept = overlap(self._shares(state, {})[0], state.others["pleiotropy"].item())

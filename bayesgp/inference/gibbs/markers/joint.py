@@ -13,6 +13,7 @@ import numpy as np
 
 from bayesgp.inference.gibbs.block import Shared, Step
 from bayesgp.inference.gibbs.markers import loops
+from bayesgp.inference.gibbs.markers.annealing import decide
 from bayesgp.inference.gibbs.markers.block import MarkerBlock
 from bayesgp.inference.gibbs.markers.correlated import CorrelatedParameters
 from bayesgp.inference.gibbs.markers.parameters import State
@@ -66,7 +67,7 @@ class CorrelatedBlock(MarkerBlock):
         rng: np.random.Generator,
         warmup: Warmup | None,
     ) -> State:
-        prior, effects, strides = self._prior, state.effects[0], state.others["strides"]
+        prior, effects, walks = self._prior, state.effects[0], state.others["walks"]
         inverse = np.linalg.inv(shared.residual_root)
         precision = inverse.T @ inverse
         weighted = precision @ shared.residuals * shared.weights
@@ -79,12 +80,9 @@ class CorrelatedBlock(MarkerBlock):
             prior.jointly(state, 0, {}),
         )
         for _ in range(count):
-            move = int(rng.random() * len(strides))
-            if self.problem.is_corrected.any() and rng.random() < 0.5:
-                strides[move] *= -1
+            move = self._choose(walks, rng)
             trait, name = prior.joint_moves[move]
-            changes, gain = prior.propose(state, 0, trait, name, strides.item(move))
-            accepted = False
+            changes, gain = prior.propose(state, 0, trait, name, walks.item(move, 0))
             if gain > -math.inf:
                 offer = prior.jointly(state, trait, changes)
                 both = np.array([chances[0], offer[0][0]]), np.array([slab, offer[1]])
@@ -93,10 +91,9 @@ class CorrelatedBlock(MarkerBlock):
                     gain += loops.joint_sweep(
                         self._recorded[0], records, *moved, *both, chances[1:], local, *draws
                     )
-                if accepted := gain > -rng.standard_exponential():
-                    (effects[:], vectors), (chances, slab) = moved, offer
-                    prior.accept(state, 0, trait, changes)
-            self._steer(strides, move, accepted, warmup, count)
+            if decide(walks[move], gain, warmup and warmup.iteration * count / len(walks)):
+                (effects[:], vectors), (chances, slab) = moved, offer
+                prior.accept(state, 0, trait, changes)
         for trait, values in enumerate(state.values[0]):
             before = self._at_cells(trait, values)
             values[:] = product(self._everyone[0], effects[trait])

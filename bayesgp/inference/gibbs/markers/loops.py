@@ -14,19 +14,17 @@ from bayesgp.inference.gibbs.markers.packing import LANES, NEAR, TILE, PackedMar
 from bayesgp.inference.gibbs.markers.vectors import MOST_TILES, add_tiles, dot_tiles, round_tiles
 from bayesgp.linalg.markers import MISSING
 from bayesgp.runtime.arrays import Array, Floats, Ints
-from bayesgp.runtime.jit import compiled
+from bayesgp.runtime.jit import compiled, inlined
 
 _LARGEST_INTEGER = 32_700.0
 _HEADROOM = 1.5
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 
 Prior = tuple[Floats, Floats, Floats, Floats]
 """For each marker π, the slab's variance and its mean; and the classes' shares and ratios."""
 
-# Counting references to the arrays would cost more than the work, and make chains contend.
-_inlined = register_jitable(_nrt=False, forceinline=True)
 
-
-@_inlined
+@inlined
 def _count(z: PackedMarkers, marker: int, rounded: Array) -> int:
     """counts[marker] @ rounded."""
     tiles, counted, start = z.words.shape[1] // LANES, 0, 0
@@ -37,7 +35,7 @@ def _count(z: PackedMarkers, marker: int, rounded: Array) -> int:
     return counted
 
 
-@_inlined
+@inlined
 def _follow(
     z: PackedMarkers, link: np.uint64, backwards: bool, counted: float, vector: Floats, total: float
 ) -> float:
@@ -48,7 +46,7 @@ def _follow(
     return total + sign * (counted - total) + (-sign * difference if backwards else difference)
 
 
-@_inlined
+@inlined
 def _centred(
     z: PackedMarkers, marker: np.uint64, counted: float, vector: Floats, total: float
 ) -> float:
@@ -59,7 +57,7 @@ def _centred(
     return (counted - z.centre[marker] * total) * z.multiplier[marker]
 
 
-@_inlined
+@inlined
 def _plain_dot(z: PackedMarkers, marker: np.uint64, vector: Floats) -> float:
     centre, zero, product = np.float32(z.centre[marker]), np.float32(0), np.float32(0)
     for row in range(z.n_rows):
@@ -68,7 +66,7 @@ def _plain_dot(z: PackedMarkers, marker: np.uint64, vector: Floats) -> float:
     return product * z.multiplier[marker]
 
 
-@_inlined
+@inlined
 def _add(z: PackedMarkers, marker: int, amount: float, weights: Floats, vector: Floats) -> None:
     """vector += amount * weights * Z[:, marker]."""
     slope, centre = np.float32(amount * z.multiplier[marker]), np.float32(z.centre[marker])
@@ -84,7 +82,7 @@ def _add(z: PackedMarkers, marker: int, amount: float, weights: Floats, vector: 
         vector[row] += weights[row] * change
 
 
-@_inlined
+@inlined
 def _largest(vector: Floats) -> float:
     """The largest absolute value. Positive floats order as their bits do, and those vectorise."""
     bits = np.int32(0)
@@ -93,7 +91,7 @@ def _largest(vector: Floats) -> float:
     return float(np.int32(bits).view(np.float32))
 
 
-@_inlined
+@inlined
 def _drain(vector: Floats) -> tuple[float, float]:
     """The sum and the sum of squares of a vector, which is left zero."""
     total, squares = 0.0, 0.0
@@ -105,8 +103,16 @@ def _drain(vector: Floats) -> tuple[float, float]:
 
 
 @register_jitable
+def _aligned(size: int, dtype: type) -> Array:
+    """Four-byte numbers that start on a cache line, so that no vector lies across two."""
+    space: Array = np.empty(size + 16, dtype)
+    start = -np.int64(space.ctypes.data) % 64 // 4
+    return space[start : start + size]
+
+
+@register_jitable
 def _padded(z: PackedMarkers, value: float) -> Floats:
-    vector = np.empty(-(-z.n_rows // TILE) * TILE, np.float32)
+    vector = _aligned(-(-z.n_rows // TILE) * TILE, np.float32)
     for row in range(len(vector)):
         vector[row] = value if row < z.n_rows else 0.0
     return vector
@@ -176,7 +182,7 @@ def sweep(
     for row in range(z.n_rows):
         scale[row], weighted[row] = weights[row], weights[row] * residual[row]
         total += weighted[row]
-    rounded, reach = np.empty(len(weighted) // 2, np.int32), 2 * _largest(scale)
+    rounded, reach = _aligned(len(weighted) // 2, np.int32), 2 * _largest(scale)
     limits = _limits(effects, squares, precision, prior, scores)
     # `room` is how far any entry may still move before it could overflow 16 bits.
     unit, room, stale, counted = 1.0, -1.0, True, 0.0
@@ -229,13 +235,13 @@ def _limits(
     return limits
 
 
-@_inlined
+@inlined
 def _log_at_most(x: float) -> float:
     """The bits of a float join its logarithms at powers of 2 by chords, which lie below."""
     return (np.float32(x).view(np.int32) / 2**23 - 127.001) * math.log(2)
 
 
-@_inlined
+@inlined
 def _bayes_factor(
     score: float, information: float, slab: float, mean: float, classes: Floats, first: int
 ) -> tuple[float, float]:
@@ -250,7 +256,7 @@ def _bayes_factor(
     return factor, exponent
 
 
-@_inlined
+@inlined
 def _draw(
     score: float,
     information: float,
@@ -273,33 +279,58 @@ def _draw(
     return (score * slab + mean) * shrinkage + math.sqrt(slab * shrinkage) * rng.standard_normal()
 
 
+@inlined
+def _decay(x: float) -> float:
+    """exp(-x) for x ≥ 0, or exp(-700) if that is more. Unlike the library's, it vectorises."""
+    halvings = np.int64(min(x, 700.0) / math.log(2) + 0.5)
+    rest, series = halvings * math.log(2) - min(x, 700.0), 0.0
+    for coefficient in _TAYLOR:
+        series = series * rest + coefficient
+    return float(series * np.int64((1023 - halvings) << 52).view(np.float64))
+
+
+@register_jitable
+def _odds(
+    scores: Floats, squares: Floats, precision: float, prior: Prior
+) -> tuple[Floats, Floats, Floats]:
+    """π x the Bayes factor of each marker's slab, and 1 - π, both over exp of the third result."""
+    (pis, slabs, means, classes), count = prior, len(scores)
+    slab, spike, powers = np.empty(count), np.empty(count), np.empty(count)
+    last = classes.shape[1] - 1
+    # The first loop is the second where it is known to have one class, and so vectorises.
+    for j in range(0 if last else count):
+        slab[j], powers[j] = _bayes_factor(
+            scores[j], squares[j] * precision, slabs[j], means[j], classes, last
+        )
+    for j in range(count if last else 0):
+        slab[j], powers[j] = _bayes_factor(
+            scores[j], squares[j] * precision, slabs[j], means[j], classes, 0
+        )
+    for j in range(count):
+        pi, decay = pis[j], _decay(abs(powers[j]))
+        is_taken_out = (powers[j] >= 0) | (pi == 1)
+        slab[j] *= pi if is_taken_out else pi * decay
+        spike[j] = (1 - pi) * decay if is_taken_out else 1 - pi
+        powers[j] = powers[j] if is_taken_out else 0.0
+    return slab, spike, powers
+
+
 @compiled
 def inclusion(scores: Floats, squares: Floats, precision: float, prior: Prior) -> Floats:
     """The probabilities with which a sweep included the markers."""
-    (pis, slabs, means, classes), chances = prior, np.empty(len(scores))
-    for j in range(len(scores)):
-        factor, power = _bayes_factor(
-            scores[j], squares[j] * precision, slabs[j], means[j], classes, 0
-        )
-        chances[j] = factor / (factor + (1 / pis[j] - 1) * math.exp(min(-power, 700.0)))
-    return chances
+    slab, spike, _ = _odds(scores, squares, precision, prior)
+    for j in range(len(slab)):
+        slab[j] /= slab[j] + spike[j]
+    return slab
 
 
 @compiled
 def log_evidence(scores: Floats, squares: Floats, precision: float, prior: Prior) -> float:
     """The sum over markers of log(1 - π + π x the Bayes factor of the slab against the spike)."""
-    (pis, slabs, means, classes), total, product = prior, 0.0, 1.0
-    for j in range(len(scores)):
-        factor, power = _bayes_factor(
-            scores[j], squares[j] * precision, slabs[j], means[j], classes, 0
-        )
-        if pis[j] == 1:
-            total, product = total + power, product * factor
-        elif power >= 0:
-            total += power
-            product *= pis[j] * factor + (1 - pis[j]) * math.exp(-power)
-        else:
-            product *= pis[j] * factor * math.exp(power) + 1 - pis[j]
+    (slab, spike, powers), total, product = _odds(scores, squares, precision, prior), 0.0, 1.0
+    for j in range(len(slab)):
+        total += powers[j]
+        product *= slab[j] + spike[j]
         if product < 1e-100:
             total, product = total + math.log(product), 1.0
     return total + math.log(product)
@@ -395,7 +426,7 @@ def joint_sweep(
     return ratio
 
 
-@_inlined
+@inlined
 def _invert_blocks(slabs: Floats, subset: Ints, count: int, work: Floats) -> None:
     """Write the slabs' inverses on the subset to `work[:2]`, and determinants to `work[4]`."""
     for which in range(2):
@@ -419,7 +450,7 @@ def _invert_blocks(slabs: Floats, subset: Ints, count: int, work: Floats) -> Non
         work[4, i, 1] = slabs[1, subset[i], subset[i]]
 
 
-@_inlined
+@inlined
 def _joint_factor(
     work: Floats, which: int, count: int, scale: float, scores: Floats
 ) -> tuple[float, float]:

@@ -32,7 +32,7 @@ class State(NamedTuple):
         local: As `effects`: each marker's variance over the slab's, if the prior has such.
         sd: Groups x traits: standard deviations, without the fixed markers.
         parameters: The sampled ones of the effect prior, such as `pi`, each as `sd`.
-        strides: Groups x traits x moves: the length and direction of the next annealed step.
+        walks: Groups x traits x moves: those of `annealing.start_walks`.
         others: What a block for correlated traits, or for single-step, adds.
     """
 
@@ -43,7 +43,7 @@ class State(NamedTuple):
     local: list[Floats]
     sd: Floats
     parameters: dict[str, Floats]
-    strides: Floats
+    walks: Floats
     others: dict[str, Floats]
 
 

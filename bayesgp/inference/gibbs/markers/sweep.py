@@ -10,6 +10,8 @@ from bayesgp.inference.gibbs.markers.packing import PackedMarkers
 from bayesgp.runtime.arrays import Floats, Ints
 from bayesgp.runtime.turns import out_of_turn
 
+_MANY_MARKERS = 50_000
+
 
 def product(markers: PackedMarkers, effects: Floats) -> Floats:
     """Z @ effects, at the cost of the effects that are not zero."""
@@ -85,13 +87,13 @@ class Sweep:
     def inclusion(self, scores: Floats, prior: Mixture, residual_variance: float) -> Floats:
         """The probabilities with which a sweep that had these scores included the markers."""
         arguments = scores, self.squares, 1 / residual_variance, self._for_each_marker(prior)
-        with out_of_turn():
+        with out_of_turn(len(scores) > _MANY_MARKERS):
             return loops.inclusion(*arguments)
 
     def log_evidence(self, scores: Floats, prior: Mixture, residual_variance: float) -> float:
         """The sum over a sweep's visits of the marker's log marginal likelihood ratio."""
         arguments = scores, self.squares, 1 / residual_variance, self._for_each_marker(prior)
-        with out_of_turn():
+        with out_of_turn(len(scores) > _MANY_MARKERS):
             return loops.log_evidence(*arguments)
 
     def _for_each_marker(self, prior: Mixture) -> loops.Prior:
