@@ -4,61 +4,81 @@ They take their random numbers as arrays, because handing numba a generator cost
 a small group of traits does.
 """
 
+from contextlib import ExitStack
+from typing import Any
+
 import numpy as np
+from numba.extending import register_jitable
 
 from bayesgp.runtime.arrays import Floats, Ints
-from bayesgp.runtime.jit import compiled
+from bayesgp.runtime.jit import compiled, inlined
+from bayesgp.runtime.vectors import VectorCode, vector_code
 
 # Keeps a singular information matrix positive definite where a horseshoe scale is enormous.
 _JITTER = 1 + 1e-12
-_SMALL_SYSTEM = 20
+# A factor is made in tiles of these rows and columns. At these sizes LAPACK takes twice as long.
+_ROWS, _LANES = 4, 8
 
 
-@compiled
-def _cholesky(system: Floats) -> Floats:
-    """The lower factor. A small one is made in place, which is quicker than calling LAPACK."""
-    size = len(system)
-    if size > _SMALL_SYSTEM:
-        return np.linalg.cholesky(system)
-    # Column by column, so that the dot products of one column do not wait for each other.
-    for column in range(size):
-        inverse = 1.0
-        for row in range(column, size):
-            total = system[row, column]
-            for earlier in range(column):
-                total -= system[row, earlier] * system[column, earlier]
-            if row == column:
-                inverse = 1 / np.sqrt(total)
-            system[row, column] = total * inverse
-    return system
+@vector_code(_LANES)
+def _eliminate(code: VectorCode, first: Any, column: Any) -> None:
+    """Take the rows above the `first` out of the tile that begins there, at this column."""
+    rows = [code.build.add(first, first.type(k)) for k in range(_ROWS)]
+    with ExitStack() as stack:
+        sums = [stack.enter_context(code.sums(0, row, column)) for row in rows]
+        for earlier in code.loop(0, first, 1):
+            entries = code.build.fneg(code.load(0, earlier, column))
+            for row, add in zip(rows, sums, strict=True):
+                add(entries, code.repeated(0, earlier, row))
 
 
-@compiled
-def _draw_normal(system: Floats, linear: Floats, prior_sd: Floats, normals: Floats) -> None:
+@vector_code(_LANES)
+def _reduce(code: VectorCode, first: Any, row: Any, size: Any) -> None:
+    """Take the rows from the `first` on out of a later one, up to the column `size`."""
+    for column in code.loop(row, code.build.add(size, size.type(1)), _LANES):
+        with code.sums(0, row, column) as add:
+            for earlier in code.loop(first, row, 1):
+                add(code.build.fneg(code.load(0, earlier, column)), code.repeated(0, earlier, row))
+
+
+@register_jitable
+def _space(size: int) -> Floats:
+    """For `_draw_normal`, whose tiles reach past the system."""
+    return np.zeros((size + _ROWS, size + 2 * _LANES - size % _LANES))
+
+
+@inlined
+def _draw_normal(
+    system: Floats, linear: Floats, prior_sd: Floats, normals: Floats, upper: Floats
+) -> None:
     """Replace `linear` by a draw from N(P⁻¹ linear, P⁻¹), where P = system + diag(prior_sd⁻²).
 
-    `system` is overwritten. The work is in units of `prior_sd`, which may therefore be 0 or span
-    hundreds of decades.
+    The work is in units of `prior_sd`, which may therefore be 0 or span hundreds of decades.
+    `upper` takes the Cholesky factor, and as one more column the forward solution.
     """
     size = len(linear)
     for row in range(size):
-        sd = prior_sd[row]
-        for column in range(row + 1):
-            system[row, column] *= prior_sd[column] * sd
-        system[row, row] = system[row, row] * _JITTER + 1.0
-    lower = _cholesky(system)
-    for row in range(size):
-        total = linear[row] * prior_sd[row]
-        for column in range(row):
-            total -= lower[row, column] * linear[column]
-        linear[row] = total / lower[row, row]
-    for row in range(size):
-        linear[row] += normals[row]
+        sd, first = prior_sd[row], np.uint64(row - row % _ROWS)
+        for column in range(first, np.uint64(size)):
+            upper[row, column] = system[row, column] * (prior_sd[column] * sd)
+        upper[row, row] = upper[row, row] * _JITTER + 1.0
+        upper[row, size] = linear[row] * sd
+    for top in range(0, size, _ROWS):
+        for left in range(top, size + 1, _LANES):
+            _eliminate((upper,), (top, left))
+        for row in range(top, min(top + _ROWS, size)):
+            _reduce((upper,), (top, row, size))
+            inverse = 1 / np.sqrt(upper[row, row])
+            for column in range(np.uint64(row), np.uint64(size + 1)):
+                upper[row, column] *= inverse
     for row in range(size - 1, -1, -1):
-        value = linear[row] / lower[row, row]
-        for column in range(row):
-            linear[column] -= lower[row, column] * value
-        linear[row] = value * prior_sd[row]
+        total = upper[row, size] + normals[row]
+        for column in range(np.uint64(row + 1), np.uint64(size)):
+            total -= upper[row, column] * linear[column]
+        linear[row] = total / upper[row, row]
+    for row in range(size):
+        linear[row] *= prior_sd[row]
+    upper[size:] = 0.0
 
 
 @compiled
@@ -82,6 +102,7 @@ def draw_coefficients(
         np.empty(size),
         np.empty((size, width)),
     )
+    space = _space(size)
     for group in range(groups):
         design, first, stop = designs[group], starts[group], starts[group + 1]
         scaled, used = np.empty((stop - first, width)), np.zeros(levels, np.bool_)
@@ -104,7 +125,7 @@ def draw_coefficients(
                     sd = np.sqrt(variance[row])
                     for regressor in range(size):
                         relative_sd[regressor] = prior_sd[row, regressor] / sd
-                    _draw_normal(information.copy(), coefficients[row], relative_sd, normals[row])
+                    _draw_normal(information, coefficients[row], relative_sd, normals[row], space)
                     for regressor in range(size):
                         coefficients[row, regressor] *= sd
     return coefficients
@@ -194,7 +215,7 @@ def draw_scores(
     Returns (Q, b): were each factor multiplied by c, the log-likelihood would be c'b - c'Qc / 2.
     """
     records, factors = scores.shape
-    information, system = np.empty((factors, factors)), np.empty((factors, factors))
+    information, space = np.empty((factors, factors)), _space(factors)
     drawn, at_zero = np.empty(factors), np.empty(factors)
     quadratic, slope = np.zeros((factors, factors)), np.zeros(factors)
     flat, flat_classes = information.reshape(-1), by_class.reshape(len(by_class), -1)
@@ -208,12 +229,11 @@ def draw_scores(
         for row in range(factors):
             from_mean, from_zero = 0.0, 0.0
             for column in range(factors):
-                system[row, column] = information[row, column]
                 from_mean += information[row, column] * deviation[record, column]
                 from_zero += information[row, column] * scores[record, column]
             drawn[row] = gradient[record, row] + from_mean
             at_zero[row] = gradient[record, row] + from_zero
-        _draw_normal(system, drawn, prior_sd[record], normals[record])
+        _draw_normal(information, drawn, prior_sd[record], normals[record], space)
         for row in range(factors):
             scores[record, row] += drawn[row] - deviation[record, row]
         for row in range(factors):

@@ -1,17 +1,16 @@
-"""The innermost loops of the sweeps, as portable LLVM vector code.
+"""The innermost loops of the sweeps.
 
-The compiler will not keep this many sums in registers over so many arrays. These are inlined into
-loops.py, whose cache on disk does not notice a change to this file alone.
+They are inlined into loops.py, whose cache on disk does not notice a change to this file alone.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from bayesgp.runtime.vectors import VectorCode, vector_code
 
 GROUP = 8
 """The columns that share a pass over the rows. Moving those through the caches takes the time."""
@@ -21,77 +20,9 @@ LANES = 16
 
 NO_CALL = 3
 
-_FAST = "reassoc", "contract"
 
-
-class _Code:
-    """Emits arithmetic on vectors, which start at an index of an array."""
-
-    def __init__(self, context: Any, build: Any, kinds: Any, arrays: Any, lanes: int) -> None:
-        self.build, self._context, self.kinds = build, context, kinds
-        self._arrays = [
-            context.make_array(kind)(context, build, array)
-            for kind, array in zip(kinds, arrays, strict=True)
-        ]
-        bits = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
-        self.lanes = lanes or bits // kinds[0].dtype.bitwidth
-
-    def _at(self, array: int, index: tuple[Any, ...]) -> Any:
-        places = [cgutils.intp_t(x) if isinstance(x, int) else x for x in index]
-        view = self.kinds[array], self._arrays[array]
-        return cgutils.get_item_pointer(self._context, self.build, *view, places)
-
-    def _vector_at(self, array: int, index: tuple[Any, ...]) -> Any:
-        kind = ir.VectorType(self._context.get_value_type(self.kinds[array].dtype), self.lanes)
-        return self.build.bitcast(self._at(array, index), kind.as_pointer())
-
-    def load(self, array: int, *index: Any) -> Any:
-        return self.build.load(self._vector_at(array, index), align=1)
-
-    def store(self, value: Any, array: int, *index: Any) -> None:
-        self.build.store(value, self._vector_at(array, index), align=1)
-
-    def repeated(self, array: int, *index: Any) -> Any:
-        value = self.build.load(self._at(array, index))
-        empty = ir.VectorType(value.type, self.lanes)(None)
-        first = self.build.insert_element(empty, value, cgutils.int32_t(0))
-        zeros = ir.VectorType(cgutils.int32_t, self.lanes)(None)
-        return self.build.shuffle_vector(first, first, zeros)
-
-    def add_product(self, total: Any, first: Any, second: Any) -> Any:
-        return self.build.fadd(total, self.build.fmul(first, second, flags=_FAST), flags=_FAST)
-
-    def loop(self, start: Any, stop: Any, step: int) -> Iterator[Any]:
-        start = cgutils.intp_t(start) if isinstance(start, int) else start
-        with cgutils.for_range_slice(self.build, start, stop, cgutils.intp_t(step)) as (index, _):
-            yield index
-
-    @contextmanager
-    def sums(self, array: int, *index: Any) -> Iterator[Callable[[Any, Any], None]]:
-        """Gives a function that adds a product to the vector there, which stays in a register."""
-        total = cgutils.alloca_once_value(self.build, self.load(array, *index))
-        yield lambda a, b: self.build.store(self.add_product(self.build.load(total), a, b), total)
-        self.store(self.build.load(total), array, *index)
-
-
-def _vector_code(lanes: int = 0) -> Callable[[Callable[..., None]], Any]:
-    """Make `f(arrays, indices)` of `emit(code, *indices)`, which names arrays by their place.
-
-    Without `lanes`, a vector has as many of the first array's numbers as the processor takes.
-    """
-
-    def decorate(emit: Callable[..., None]) -> Any:
-        def generate(context: Any, build: Any, signature: Any, arguments: Any) -> None:
-            arrays, indices = (cgutils.unpack_tuple(build, values) for values in arguments)
-            emit(_Code(context, build, signature.args[0], arrays, lanes), *indices)
-
-        return intrinsic(lambda _, arrays, indices: (numba.void(arrays, indices), generate))
-
-    return decorate
-
-
-@_vector_code(LANES)
-def unpack_bits(code: _Code, member: Any, column: Any, first: Any, count: Any) -> None:
+@vector_code(LANES)
+def unpack_bits(code: VectorCode, member: Any, column: Any, first: Any, count: Any) -> None:
     """Write `count` rows of a column to out[member], from those at byte `first` on."""
     build, (out, calls, scaling) = code.build, range(3)
     if code.kinds[calls].dtype != numba.uint8:
@@ -112,8 +43,8 @@ def unpack_bits(code: _Code, member: Any, column: Any, first: Any, count: Any) -
             code.store(value, out, member, build.add(row, row.type(field * LANES)))
 
 
-@_vector_code()
-def exchange(code: _Code, k: Any, start: Any, stop: Any, first: Any) -> None:
+@vector_code()
+def exchange(code: VectorCode, k: Any, start: Any, stop: Any, first: Any) -> None:
     """Take a group's moves in, and multiply the next group, over one run of trait k:
 
         fitted[k] += moves[k] @ moved
@@ -136,8 +67,8 @@ def exchange(code: _Code, k: Any, start: Any, stop: Any, first: Any) -> None:
                 add(rest, code.load(following, member, place))
 
 
-@_vector_code()
-def cross(code: _Code, k: Any, start: Any, stop: Any, first: Any) -> None:
+@vector_code()
+def cross(code: VectorCode, k: Any, start: Any, stop: Any, first: Any) -> None:
     """products[k, a, b] += (weights[k] * block[a]) @ block[b] for b < a, much as `exchange`."""
     block, products, weights = range(3)
     for member in range(1, GROUP):
@@ -152,8 +83,8 @@ def cross(code: _Code, k: Any, start: Any, stop: Any, first: Any) -> None:
                     add(own, code.load(block, earlier, place))
 
 
-@_vector_code(GROUP)
-def eliminate(code: _Code, row: Any, pivot: Any) -> None:
+@vector_code(GROUP)
+def eliminate(code: VectorCode, row: Any, pivot: Any) -> None:
     """factors[row, pivot] -= Σ factors[row, e] * factors[pivot, e] over e < pivot, for a group."""
     with code.sums(0, row, pivot, 0) as add:
         for earlier in code.loop(0, pivot, 1):
