@@ -20,6 +20,7 @@ import numpy as np
 
 # The rate of the machine on which the recorded times of the peers were measured.
 _BASELINE_GFLOPS = 126.0
+_LONG_SECONDS = 300.0
 
 
 class Figure(NamedTuple):
@@ -58,12 +59,18 @@ def _temporary() -> tempfile.TemporaryDirectory[str]:
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> Measured:
-    """The run with the median time."""
-    runs = []
-    for _ in range(repeats):
+    def once() -> Measured:
         started = time.perf_counter()
-        runs.append(Measured(function(), time.perf_counter() - started))
-    return sorted(runs, key=lambda run: run.seconds)[repeats // 2]
+        return Measured(function(), time.perf_counter() - started)
+
+    return median_run(once, repeats)
+
+
+def median_run(measure: Callable[[], Measured], repeats: int = 3) -> Measured:
+    """The run with the median time, or the only one if that takes over five minutes."""
+    runs = [measure()]
+    runs += [measure() for _ in range(repeats - 1) if runs[0].seconds <= _LONG_SECONDS]
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Measured:
@@ -99,11 +106,14 @@ def scaled_baseline(seconds: float) -> float:
     return seconds * _BASELINE_GFLOPS / gflops()
 
 
-def run_peer(package: str, script: str, *arguments: object) -> dict[str, list[float]] | None:
+def run_peer(
+    package: str, script: str, *arguments: object, repeats: int = 1
+) -> dict[str, list[float]] | None:
     """Run `peers/<script>`, or give `None` where its R package is not installed.
 
     The script reports by printing lines of `RESULT name number...`. A result is reused from
-    `scratch()`, because some peers take many minutes.
+    `scratch()`, because some peers take many minutes. Of several `repeats`, it is the one with
+    the median `seconds`.
     """
     words = [str(argument) for argument in arguments]
     record = scratch() / f"{'-'.join([script, *(Path(word).name for word in words)])}.json"
@@ -113,8 +123,13 @@ def run_peer(package: str, script: str, *arguments: object) -> dict[str, list[fl
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         return None
     command = ["Rscript", str(Path(__file__).parent / "peers" / script), *words]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, cwd=scratch())
-    lines = [line.split()[1:] for line in output.stdout.splitlines() if line.startswith("RESULT")]
-    results = {name: [float(number) for number in numbers] for name, *numbers in lines}
+
+    def once() -> Measured:
+        output = subprocess.check_output(command, text=True, cwd=scratch())
+        lines = [line.split()[1:] for line in output.splitlines() if line.startswith("RESULT")]
+        results = {name: [float(number) for number in numbers] for name, *numbers in lines}
+        return Measured(results, results.get("seconds", [0.0])[0])
+
+    results = median_run(once, repeats).result
     record.write_text(json.dumps(results))
     return results

@@ -106,7 +106,9 @@ def bwgr_pegs(name: str, data: Dataset, standardise: bool = True) -> PeerFit | N
     cells = pd.DataFrame(data.y).groupby(data.individual).mean()
     cells, unit = cells.reindex(range(len(data.ids))), cells.std().to_numpy() if standardise else 1
     (cells / unit).to_csv(phenotypes, index=False, na_rep="NA")
-    result = run_peer("bWGR", "bwgr_pegs.R", markers, phenotypes, output, _MOST_PEER_SWEEPS)
+    result = run_peer(
+        "bWGR", "bwgr_pegs.R", markers, phenotypes, output, _MOST_PEER_SWEEPS, repeats=3
+    )
     if result is None:
         return None
     gebv = np.fromfile(output, np.float32).reshape(len(data.traits), -1).T * unit

@@ -50,7 +50,7 @@ def _mice() -> bg.Dataset:
 def _fit(data: bg.Dataset, pi: float | None, kernel: str = "gibbs", **options: Any) -> bg.Fit:
     model = bg.BayesC(pi=pi, fixed="sex" if "sex" in data.table else "1")
     with warnings.catch_warnings(action="ignore", category=bg.ConvergenceWarning):
-        return bg.fit(model, data, kernel, seed=1, quiet=True, **options)
+        return bg.fit(model, data, kernel, quiet=True, **{"seed": 1} | options)
 
 
 def _own(pi: float, chains: int, iterations: int, warmup: int) -> tuple[_Run, pd.Series]:
@@ -67,7 +67,8 @@ def _ess_per_draw(draws: np.ndarray) -> float:
 
 def _peer(name: str, pi: float, full: bool) -> _Run | None:
     arguments = name, pi, *_LENGTHS[pi], real_data() / "upstream" / "mice.RData", "BayesC"
-    if full and (result := run_peer("BGLR", "bglr_bayesc.R", *arguments)):
+    repeats = 3 if pi == 0.01 else 1
+    if full and (result := run_peer("BGLR", "bglr_bayesc.R", *arguments, repeats=repeats)):
         ess = _ess_per_draw(np.array([result["residual_variance"]]))
         return _Run(_LENGTHS[pi][0] / result["seconds"][0], ess, f"ESS per iteration {ess:.2f}")
     if pi == 0.01:
@@ -79,18 +80,23 @@ def _peer(name: str, pi: float, full: bool) -> _Run | None:
 
 def _beside_peers(pi: float, full: bool) -> Iterator[Figure]:
     name, lengths = f"gibbs, pi = {pi}", [count // (1 if full else 6) for count in _LENGTHS[pi]]
-    one, _ = _own(pi, 1, *lengths)
-    measure = isolated if full and pi == 0.01 else lambda *call: timed(partial(*call))
-    (two, gebv), _, peak = measure(_own, pi, 2, *lengths)
+    # In turns, so that both meet the same moods of the machine.
+    pairs = [[_own(pi, chains, *lengths) for chains in (1, 2)] for _ in range(3 if full else 1)]
+    (one, _), (two, gebv) = (
+        sorted(runs, key=lambda run: run[0].rate)[len(runs) // 2]
+        for runs in zip(*pairs, strict=True)
+    )
     counted = f"{lengths[0]:,} iterations, with set-up and diagnostics"
     yield Figure(f"{name}: one chain", one.rate, "iterations/s", counted)
     yield Figure(f"{name}: two chains", two.rate, "iterations/s", "over both")
+    yield Figure(f"{name}: two chains against one", two.rate / one.rate, "x")
     yield Figure(f"{name}: ESS per iteration", (one.ess + 2 * two.ess) / 3, "", "residual variance")
     for label, own, peer_name in (("one chain", one, "BGLR"), ("two chains", two, "BLRXy")):
         if peer := _peer(peer_name, pi, full):
             note = f"{peer_name}: {peer.rate:.0f} iterations/s, {peer.note}"
             yield Figure(f"{name}: {label} against {peer_name}", own.rate / peer.rate, "x", note)
-    if np.isfinite(peak):
+    if full and pi == 0.01:
+        peak = isolated(_own, pi, 2, *lengths).peak_gib
         yield Figure(f"{name}: peak memory", peak, "GiB", "two chains, the whole process")
         yield Figure(
             f"{name}: correlation with BGLR", gebv.corr(_reference()), "", "genetic values"
@@ -119,9 +125,12 @@ def _against_hardware() -> Iterator[Figure]:
 
 
 def _defaults() -> Iterator[Figure]:
-    sampled = _fit(_mice(), None)
-    state = "converged" if sampled.converged else "NOT converged"
-    note = f"{state} after {sampled.info['iterations']:,} iterations of each chain"
+    fits = [_fit(_mice(), None, seed=seed) for seed in (1, 2, 3)]
+    sampled = sorted(fits, key=lambda fit: fit.seconds)[1]
+    note = f"{sum(fit.converged for fit in fits)} of 3 seeds converged, after "
+    note += ", ".join(
+        f"{fit.info['iterations']:,} iterations in {fit.seconds:.0f} s" for fit in fits
+    )
     yield Figure("gibbs, pi sampled, default settings", sampled.seconds, "s", note)
     _fit(bg.simulate(individuals=50, markers=50, traits=1, seed=1).data, None, "svd")
     for pi, label in ((0.01, "pi = 0.01"), (None, "pi by cross-validation")):

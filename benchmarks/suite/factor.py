@@ -100,7 +100,8 @@ def _largest() -> Iterator[Figure]:
 def _maize_to_convergence() -> Iterator[Figure]:
     model, data = bg.FactorLMM(fixed="population"), maize(real_data())
     fits = [bg.fit(model, data, seed=seed, quiet=True) for seed in (1, 2, 3)]
-    note = f"median of 3 seeds, of which {sum(fit.converged for fit in fits)} converged"
+    note = f"median of 3 seeds, of which {sum(fit.converged for fit in fits)} converged, in "
+    note += ", ".join(f"{fit.seconds:.0f} s" for fit in fits)
     yield Figure("Maize with the defaults", np.median([fit.seconds for fit in fits]), "s", note)
 
 

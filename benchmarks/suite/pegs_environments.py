@@ -1,6 +1,7 @@
-"""PEGS on hundreds of simulated environments. At the full size, bWGR takes six minutes."""
+"""PEGS on hundreds of simulated environments. At the full size, a run of bWGR takes minutes."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +22,9 @@ def run(full: bool) -> Iterator[Figure]:
 
     peer = trials.bwgr_pegs("soy-200", trial.data) if full else None
     for label, options in [("", {}), (", eigenvalue_floor=0.1", {"eigenvalue_floor": 0.1})]:
-        fit = trials.fit_afresh(trial.data, **options)
+        fit = harness.timed(
+            partial(trials.fit_afresh, trial.data, **options), 3 if full else 1
+        ).result
         yield Figure(f"{count} environments{label}", fit.seconds, "s", trials.sweeps(fit))
         beside = f"bWGR: {accuracy(peer.gebv):.3f}" if peer else ""
         yield Figure("Accuracy", accuracy(fit.gebv.to_numpy()), note=beside)

@@ -11,7 +11,7 @@ def run(full: bool) -> Iterator[Figure]:
     maize = harness.timed(_maize, 3 if full else 1)
     yield Figure("Maize, 19 environments", maize.seconds, "s", maize.result)
     if full:
-        soy = harness.isolated(_soy)
+        soy = harness.median_run(lambda: harness.isolated(_soy))
         yield Figure("Soy, 18 environments", soy.seconds, "s", soy.result)
         yield Figure("Its peak memory", soy.peak_gib, "GiB", "whole process")
 

@@ -32,7 +32,8 @@ def run(full: bool) -> Iterator[Figure]:
 
 def _to_convergence(name: str, model: bg.MixedModel, data: bg.Dataset) -> Figure:
     fits = [_gibbs(model, data, seed=seed) for seed in (1, 2, 3)]
-    note = f"{sum(fit.converged for fit in fits)} of 3 seeds converged; the target is 120"
+    note = f"{sum(fit.converged for fit in fits)} of 3 seeds converged, in "
+    note += ", ".join(f"{fit.seconds:.0f} s" for fit in fits)
     return Figure(f"{name}, defaults", np.median([fit.seconds for fit in fits]), "s", note)
 
 

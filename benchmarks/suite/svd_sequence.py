@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import bayesgp as bg
-from benchmarks.harness import Figure, gflops, isolated
+from benchmarks.harness import Figure, gflops, isolated, median_run
 from benchmarks.suite._sequence import sequence_files
 
 
@@ -23,9 +23,8 @@ def run(full: bool) -> Iterator[Figure]:
 def figures(individuals: int, markers: int, note: str, **options: Any) -> Iterator[Figure]:
     """With π = 0.01 as in the paper, and the variances from REML."""
     name = f"svd, {individuals:,} x {markers:,}"
-    (components, accuracy), seconds, peak = isolated(
-        _fit, *sequence_files(individuals, markers), options
-    )
+    files = sequence_files(individuals, markers)
+    (components, accuracy), seconds, peak = median_run(lambda: isolated(_fit, *files, options))
     yield Figure(f"{name}: time from the file", seconds / 60, "min", note)
     yield Figure(f"{name}: peak memory", peak, "GiB")
     yield Figure(f"{name}: components", components, "", "of the segments' SVDs, or the markers")
