@@ -73,7 +73,7 @@ def _solvers(records: int, markers: int) -> Iterator[Figure]:
     calls[np.random.default_rng(1).random(calls.shape) < 0.01] = MISSING
     gaps = replace(simulation, genotypes=replace(simulation.genotypes, calls=ArrayCalls(calls)))
     for name, source in {"complete calls": simulation, "1% of calls missing": gaps}.items():
-        seconds = _fit(source, solver="cholesky").seconds
+        seconds = np.median([_fit(source, solver="cholesky").seconds for _ in range(3)])
         note = f"{seconds / blas_seconds(records, markers):.2g}x the time of its BLAS operations"
         yield Figure(f"{size}: cholesky, {name}", seconds, "s", note)
     yield Figure(f"{size}: cholesky with by-products", _fit(simulation, True).seconds, "s")
