@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _budget: ContextVar[int | None] = ContextVar("budget", default=None)
-_pools = threading.local()
+_kept = threading.local()
 
 
 @cache
@@ -84,7 +84,7 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
     if workers <= 1:
         return [function(item) for item in items]
     with limit_threads(thread_count() // workers):
-        pool = _pool(workers)
+        pool = thread_pool(workers)
         futures = [pool.submit(copy_context().run, function, item) for item in items]
         try:
             return [future.result() for future in futures]
@@ -92,9 +92,9 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
             wait([future for future in futures if not future.cancel()])
 
 
-def _pool(workers: int) -> ThreadPoolExecutor:
-    """The calling thread's own. It is kept, since new threads share a core for milliseconds."""
-    key = f"{os.getpid()} {workers}"  # A forked process has none of its parent's threads.
-    if not hasattr(_pools, key):
-        setattr(_pools, key, ThreadPoolExecutor(workers, "bayesgp"))
-    return getattr(_pools, key)
+def thread_pool(workers: int) -> ThreadPoolExecutor:
+    """The calling thread's own. The last is kept, as new threads share a core for milliseconds."""
+    key = os.getpid(), workers  # A forked process has none of its parent's threads.
+    if getattr(_kept, "key", None) != key:
+        _kept.key, _kept.pool = key, ThreadPoolExecutor(workers, "bayesgp")
+    return _kept.pool

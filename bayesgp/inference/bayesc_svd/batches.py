@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayesgp.runtime.arrays import Floats
 from bayesgp.runtime.threads import map_threads
 
 # Enough markers for their components to make wide, and so efficient, matrix products.
-BATCH_MARKERS = 4096
+BATCH_MARKERS = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +83,12 @@ class Batch:
         pairs = zip(self.loadings, self.columns, strict=True)
         return np.concatenate([loading @ values[columns] for loading, columns in pairs])
 
-    def truncate(self, values: Floats) -> Floats:
-        """VV' @ values, which turns a product with Z into one with TV'."""
-        if self.source is None:
-            return values
-        pieces = np.split(values, [s.start - self.span.start for s in self.segments[1:]])
-        return np.concatenate([v @ (v.T @ x) for v, x in zip(self.loadings, pieces, strict=True)])
+    def blocks(
+        self, markers: Markers, dtype: DTypeLike
+    ) -> Iterator[tuple[slice, Floats, Callable[[Floats], Floats]]]:
+        """Each segment, its Z, and the product with VV' that turns one with Z into one with TV'."""
+        for segment, loading in zip_longest(self.segments, self.loadings):
+            yield segment, markers.block(segment, dtype), partial(_truncate, loading)
 
     def squares(self, mapped: Floats) -> Floats:
         """Each marker's sum of squares in A @ TV', from A @ T."""
@@ -99,6 +100,10 @@ class Batch:
         """The diagonal of VMV', where `middle` gives the block of M at a segment's columns."""
         pairs = zip(self.loadings, self.columns, strict=True)
         return np.concatenate([np.einsum("ij,ij->i", v @ middle(own), v) for v, own in pairs])
+
+
+def _truncate(loading: Floats | None, values: Floats) -> Floats:
+    return values if loading is None else loading @ (loading.T @ values)
 
 
 def grouped(segments: Sequence[slice]) -> Iterator[range]:

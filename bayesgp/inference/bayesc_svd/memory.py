@@ -4,6 +4,7 @@ from bayesgp.data.dataset import Dataset
 from bayesgp.inference.bayesc_svd.batches import BATCH_MARKERS
 from bayesgp.inference.bayesc_svd.settings import SEGMENT_MARKERS, Settings, segment_spans
 from bayesgp.inference.bayesc_svd.trait import Method
+from bayesgp.linalg.markers import blocks
 from bayesgp.runtime.memory import require_memory
 
 # A marker has about this many numbers for each trait, and for each training set.
@@ -23,13 +24,12 @@ def needed(
     table = data.require_genotypes("svd").markers
     width, records = settings.dtype.itemsize, int(data.observed.sum(axis=0).max())
     sets = 1 if method.pi else 1 + method.folds
-    longest = 0
+    longest, batch = 0, next(blocks((len(data.ids), len(table)))).stop
     if settings.truncated:
         longest = max(span.stop - span.start for span in segment_spans(table, settings.segments))
+        batch = min(max(BATCH_MARKERS, longest), len(table))
     side = min(longest, len(data.ids))
-    streaming = (
-        2 * width * max(len(data.ids), records) * min(max(BATCH_MARKERS, longest), len(table))
-    )
+    streaming = 2 * width * max(len(data.ids), records) * batch
 
     segments = 40 * side**2 + width * longest * side
     reml = 8 * (size**2 + 2.5 * records**2) if estimating else 0

@@ -80,15 +80,15 @@ class Components:
     def _relate(self, weights: Floats, values: Floats) -> Floats:
         total = np.zeros_like(values)
         for batch in map(Batch.opened, self.batches):
-            block = self.markers.block(batch.span, np.float32)
-            effects = batch.truncate(weights[batch.span] * batch.truncate(block.T @ values))
-            total += block @ effects.astype(np.float32, copy=False)
+            for span, block, truncate in batch.blocks(self.markers, np.float32):
+                effects = truncate(weights[span] * truncate(block.T @ values))
+                total += block @ effects.astype(np.float32, copy=False)
         return total
 
     def _predict(self, weights: Floats, duals: Floats) -> tuple[Floats, Floats]:
         effects, values, duals = [], np.zeros(duals.shape), duals.astype(self.dtype)
         for batch in self._opened("Marker effects"):
-            block = self.markers.block(batch.span, self.dtype)
-            effects.append(weights[batch.span] * batch.truncate(block.T @ duals))
-            values += block @ effects[-1].astype(self.dtype)
+            for span, block, truncate in batch.blocks(self.markers, self.dtype):
+                effects.append(weights[span] * truncate(block.T @ duals))
+                values += block @ effects[-1].astype(self.dtype)
         return np.concatenate(effects), values

@@ -1,7 +1,7 @@
 """One random effect. Its eigenvectors diagonalise every V, and are the working coordinates."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from bayesgp.inference.factor_gibbs.grid import Grid
 from bayesgp.inference.factor_gibbs.terms import ScaledTerm
 from bayesgp.runtime.arrays import Floats, Ints
 from bayesgp.runtime.jit import compiled
+from bayesgp.runtime.vectors import VectorCode, aligned_zeros, vector_code
 
 # From this many rows, BLAS repays the time that it takes to rearrange a basis.
 _MANY_ROWS = 32
+# Fewer are multiplied in tiles of this many rows of both sides, by vectors of these lanes.
+_TILE, _LANES = 4, 16
 
 
 class Bases(NamedTuple):
@@ -20,6 +23,7 @@ class Bases(NamedTuple):
 
     Attributes:
         matrices: Flat: in the first row the eigenvectors, and in the second their transposes.
+            The rows of each are padded to whole vectors.
         total: The number of all records.
     """
 
@@ -39,9 +43,9 @@ class Stack(Covariance):
         first, levels = groups[0], len(groups[0].grid.proportions)
         super().__init__(first.grid, first.terms, first.codes)
         sizes, records, matrices, _ = zip(*(group.bases for group in groups), strict=True)
-        self.bases: Bases = Bases(
-            np.hstack(sizes), np.hstack(records), np.hstack(matrices), len(self.codes[0])
-        )
+        joined = aligned_zeros(sum(x.size for x in matrices), np.float32).reshape(2, -1)
+        np.concatenate(matrices, axis=1, out=joined)
+        self.bases: Bases = Bases(np.hstack(sizes), np.hstack(records), joined, len(self.codes[0]))
         self.size = np.repeat(self.bases.sizes, rows)
         self._starts = np.append(0, np.cumsum(rows))
         self._offset: int | Ints = np.repeat(levels * np.arange(len(groups)), rows)
@@ -92,7 +96,10 @@ class OneTerm(Stack):
         values, vectors = term.spectrum_among(codes[records])
         self.records, self.size = records, len(records)
         self.line, self._offset = make_line(grid, 0, values - 1, vectors), 0
-        matrices = np.array([vectors, vectors.T], np.float32, order="C").reshape(2, -1)
+        size = len(records)
+        matrices = aligned_zeros(2 * size * (size + -size % _LANES), np.float32).reshape(2, -1)
+        for matrix, own in zip(matrices, (vectors, vectors.T), strict=True):
+            matrix.reshape(size, -1)[:, :size] = own
         self.bases = Bases(np.array([len(records)]), np.array(records), matrices, len(codes))
 
     def enter_exactly(self, values: Floats) -> Floats:
@@ -116,50 +123,42 @@ def change_basis(bases: Bases, rows: Floats, starts: Ints, shared: bool, enterin
     """
     height = starts[1] if shared and not entering else starts[-1]
     out = np.zeros((height, bases.sizes.max() if entering else bases.total))
-    records, matrices = bases.records, bases.matrices[int(entering)]
+    records, matrices = bases.records, bases.matrices[int(not entering)]
     for group, size in enumerate(bases.sizes):
-        basis, first = matrices[: size * size].reshape(size, size), starts[group]
+        first, width = starts[group], size + -size % _LANES
+        basis = matrices[: size * width].reshape(size, width)
         count, by_record = starts[group + 1] - first, 0 if shared else first
-        own, rotated = np.empty((count, size), np.float32), np.empty((count, size), np.float32)
+        tiled = count + -count % _TILE
+        own = np.zeros((tiled, width if count < _MANY_ROWS else size), np.float32)
+        rotated = aligned_zeros(tiled * width, np.float32).reshape(tiled, width)
         for row in range(count):
             source = rows[(by_record if entering else first) + row]
             for entry in range(size):
                 own[row, entry] = source[records[entry] if entering else entry]
         if count < _MANY_ROWS:
-            _thin_product(own, basis, rotated)
+            for inner in range(0, size, _TILE):
+                for top in range(0, count, _TILE):
+                    _add_tile((own, basis, rotated), (top, inner, size - 1, width))
         else:
-            np.dot(own, basis.T, rotated)
+            np.dot(own, basis, rotated)
         for row in range(count):
             target = out[(first if entering else by_record) + row]
             for entry in range(size):
                 target[entry if entering else records[entry]] += rotated[row, entry]
-        records, matrices = records[size:], matrices[size * size :]
+        records, matrices = records[size:], matrices[size * width :]
     return out
 
 
-@compiled
-def _thin_product(rows: Floats, matrix: Floats, out: Floats) -> None:
-    """out = rows @ matrix.T, in tiles of 4 x 2 whose sums stay in the vector registers."""
-    last = len(rows) - 1
-    for left in range(0, len(matrix), 2):
-        right = min(left + 1, len(matrix) - 1)
-        x, y = matrix[left], matrix[right]
-        for i in range(0, len(rows), 4):
-            j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-            a, b, c, d = rows[i], rows[j], rows[k], rows[m]
-            ax = bx = cx = dx = ay = by = cy = dy = np.float32(0)
-            for n in range(len(x)):
-                ax, bx, cx, dx = (
-                    ax + a[n] * x[n],
-                    bx + b[n] * x[n],
-                    cx + c[n] * x[n],
-                    dx + d[n] * x[n],
-                )
-                ay, by, cy, dy = (
-                    ay + a[n] * y[n],
-                    by + b[n] * y[n],
-                    cy + c[n] * y[n],
-                    dy + d[n] * y[n],
-                )
-            out[i, left], out[j, left], out[k, left], out[m, left] = ax, bx, cx, dx
-            out[i, right], out[j, right], out[k, right], out[m, right] = ay, by, cy, dy
+@vector_code(_LANES)
+def _add_tile(code: VectorCode, top: Any, inner: Any, last: Any, width: Any) -> None:
+    """out += left @ right, for a tile of `left`. Past the `last` row of `right`, that is zero."""
+    build, (left, right, out) = code.build, range(3)
+    rows, inners = ([build.add(x, x.type(k)) for k in range(_TILE)] for x in (top, inner))
+    factors = [[code.repeated(left, row, k) for k in inners] for row in rows]
+    held = [build.select(build.icmp_signed("<", k, last), k, last) for k in inners]
+    for column in code.loop(0, width, _LANES):
+        entries = [code.load(right, k, column) for k in held]
+        for row, own in zip(rows, factors, strict=True):
+            with code.sums(out, row, column) as add:
+                for factor, entry in zip(own, entries, strict=True):
+                    add(factor, entry)

@@ -1,7 +1,6 @@
 """One sweep of the partially collapsed sampler. Every step changes the state in place."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -15,6 +14,7 @@ from bayesgp.inference.factor_gibbs.one_term import OneTerm
 from bayesgp.inference.factor_gibbs.priors import Hyperparameters
 from bayesgp.inference.factor_gibbs.state import State, Univariate
 from bayesgp.runtime.arrays import Floats
+from bayesgp.runtime.threads import thread_pool
 
 WeightedResiduals = Callable[[Batch, Univariate, Floats, np.random.Generator], Floats]
 """From a batch's new parameters and residuals, the residuals times their precision."""
@@ -92,9 +92,9 @@ def _update_traits(
 
     loading_mean = layout.loading_mean(state)
     rngs = [rng, *map(np.random.default_rng, rng.integers(2**63, size=len(layout.batches) - 1))]
-    with ThreadPoolExecutor(max(threads, 1)) as pool:
-        gradients = (pool.map if threads > 1 else map)(update, batch_scores(state, layout), rngs)
-        return sum(gradients, np.zeros(state.scores.shape[::-1]))
+    each = thread_pool(threads).map if threads > 1 else map
+    gradients = each(update, batch_scores(state, layout), rngs)
+    return sum(gradients, np.zeros(state.scores.shape[::-1]))
 
 
 def _in_eigenbasis(

@@ -12,8 +12,7 @@ from bayesgp.linalg.mixed.relations import Relation
 from bayesgp.linalg.spectrum import Spectrum, decompose
 from bayesgp.runtime.arrays import Array, Floats, Ints
 from bayesgp.runtime.threads import map_threads
-
-_CACHE_LINE = 64
+from bayesgp.runtime.vectors import aligned_zeros
 
 
 class PackedMarkers(NamedTuple):
@@ -32,11 +31,7 @@ class PackedMarkers(NamedTuple):
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike, values: Array | float = 0.0) -> Array:
-    """An array that starts on a cache line. NumPy's do not, which slows a sweep by a fifth."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    space = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -space.ctypes.data % _CACHE_LINE
-    array = space[start : start + size].view(dtype).reshape(shape)
+    array = aligned_zeros(math.prod(shape), dtype).reshape(shape)
     array[...] = values
     return array
 

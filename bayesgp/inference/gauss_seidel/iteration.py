@@ -1,6 +1,7 @@
 """Alternate steps in the effects with updates of the variances, until both settle."""
 
 from collections.abc import Callable, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -81,19 +82,20 @@ def _propose(
     settings: Settings,
     rng: Generator,
 ) -> list[Direction]:
-    def run(job: tuple[tuple[int, Callable[[Generator], Step]], Generator]) -> Direction:
-        (index, sweep), stream = job
+    def run(job: tuple[int, Callable[[Generator], Step], Generator]) -> Direction:
+        index, sweep, stream = job
         step, fitted = sweep(stream)
         return Direction({index: step}, terms[index].incidence @ fitted.ravel())
 
-    sweeps = [
-        (index, sweep)
-        for index, term in enumerate(terms)
-        for sweep in term.proposals(weighted, pulls[index], precisions[index], residual_precision)
-    ]
-    jobs = list(zip(sweeps, rng.spawn(len(sweeps)), strict=True))
-    # A block sweep is most of the work, and shares it among all threads.
-    return list(map(run, jobs)) if settings.sweep == "block" else map_threads(run, jobs)
+    whole, extra = [], []
+    for index, term in enumerate(terms):
+        sweeps = term.proposals(weighted, pulls[index], precisions[index], residual_precision)
+        first, *others = zip(repeat(index), sweeps, rng.spawn(len(sweeps)))
+        whole.append(first)
+        extra += others
+    if settings.sweep == "block":  # Each of those shares its own work among all threads.
+        return [*map(run, whole), *map_threads(run, extra)]
+    return map_threads(run, whole + extra)
 
 
 def _best_combination(

@@ -9,6 +9,7 @@ from bayesgp.inference.gauss_seidel.variances import Covariance, Estimator
 from bayesgp.runtime.arrays import Floats
 
 _REMEMBERED = 5
+_HALVINGS = 4
 _RIDGE = 1e-3
 _PLAIN_STEPS = 3
 _FIRST_FLOOR = 0.01
@@ -56,21 +57,20 @@ class VariancePath:
 
 
 def _extrapolate(recent: Sequence[tuple[list[Covariance], Floats]]) -> list[Covariance]:
-    """Anderson's mixture of the estimates, whose gaps cancel best, unless it halves a variance."""
+    """Towards Anderson's mixture, whose gaps cancel best, but not so far as to halve a variance."""
     estimates, gaps = zip(*recent, strict=True)
     if len(recent) == 1:
         return estimates[-1]
     shifts = np.diff(gaps, axis=0)
     crossed = shifts @ shifts.T
     lengths = np.linalg.lstsq(crossed + _RIDGE * np.diag(np.diag(crossed)), shifts @ gaps[-1])[0]
-    ahead = []
-    for *earlier, now in zip(*estimates, strict=True):
-        moves = np.diff([each.matrix for each in (*earlier, now)], axis=0)
-        matrix = now.matrix - np.tensordot(lengths, moves, 1)
-        if np.linalg.eigvalsh(matrix - now.matrix / 2)[0] <= 0:
-            return estimates[-1]
-        ahead.append(now._replace(matrix=matrix))
-    return ahead
+    matrices = [np.array([each.matrix for each in own]) for own in zip(*estimates, strict=True)]
+    moves = [-np.tensordot(lengths, np.diff(own, axis=0), 1) for own in matrices]
+    pairs = list(zip(estimates[-1], moves, strict=True))
+    for share in 0.5 ** np.arange(_HALVINGS):
+        if all(np.linalg.eigvalsh(now.matrix / 2 + share * move)[0] > 0 for now, move in pairs):
+            return [now._replace(matrix=now.matrix + share * move) for now, move in pairs]
+    return estimates[-1]
 
 
 def is_circling(changes: list[float]) -> bool:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -23,9 +23,11 @@ MAX_ITERATIONS = 100
 _RESIDUAL_FLOOR = 1e-5
 _BOUNDARY = 2e-5
 _HALVINGS = 20
-_REMEMBERED = 12
-# Secants may change a curvature by this factor. A move counts if this share of it is new.
-_MOST_CORRECTION, _NOVELTY = 10.0, 0.05
+# The points whose scores correct the curvature: one pair after another, or all at once.
+_IN_TURN, _AT_ONCE = 4, 12
+_FLATTEST = 0.1
+# A move counts among others if this share of it is new.
+_NOVELTY = 0.05
 _WITHIN_NOISE = 0.003
 # A gain below this share of a rough likelihood's error is lost in the rounding of the score.
 _LOST = 3e-4
@@ -96,7 +98,9 @@ def _climb(
     except np.linalg.LinAlgError:
         current = space.project(solver := exact, position)
     asked = tolerance
-    recent: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
+    # Many entries of covariances have a nearly constant curvature, and few moves to learn it from.
+    at_once = len(position) > 2 * _AT_ONCE and not (exact.mixed.parameters or exact.own_parameters)
+    recent: deque[tuple[Floats, Floats]] = deque(maxlen=_AT_ONCE if at_once else _IN_TURN)
     with progress("REML iterations") as advance:
         while True:
             history.append(current.log_likelihood)
@@ -104,8 +108,13 @@ def _climb(
             score, curvature = score * space.units, information * np.outer(space.units, space.units)
             # The ridge leaves alone what the data say nothing about.
             curvature += np.diag(1e-13 * np.diag(curvature) + 1e-7)
-            recent.appendleft((position, score))
-            curvature = _with_secants(curvature, *np.diff(recent, axis=0).transpose(1, 2, 0))
+            recent.append((position, score))
+            if at_once:
+                curvature = _with_secants(
+                    curvature, *np.diff(recent, axis=0)[::-1].transpose(1, 2, 0)
+                )
+            for before, after in () if at_once else pairwise(recent):
+                curvature = _with_secant(curvature, after[0] - before[0], before[1] - after[1])
             step = space.step(score, curvature, position)
             gains.append(gain := float(score @ step - step @ curvature @ step / 2))
             if (noise := current.score_errors) is not None:
@@ -231,19 +240,32 @@ class _Space:
         return list(dict.fromkeys([*names, *compress(sites, self._at_limit(position))]))
 
 
-def _with_secants(curvature: Floats, moves: Floats, rises: Floats) -> Floats:
-    """The least change that matches how the score rose along recent moves, the latest first.
+def _with_secant(curvature: Floats, move: Floats, fall: Floats) -> Floats:
+    """Match the curvature that a recent step met.
 
     The average information can be far from the Hessian in small samples and on the boundary,
     where plain steps would creep or zigzag.
     """
+    expected = curvature @ move
+    foreseen, met = move @ expected, move @ fall
+    if not foreseen > 0:
+        return curvature
+    if met < _FLATTEST * foreseen:  # Powell's damping keeps the matrix positive definite.
+        fall = expected + (fall - expected) * (1 - _FLATTEST) * foreseen / (foreseen - met)
+    return (
+        curvature + np.outer(fall, fall) / (move @ fall) - np.outer(expected, expected) / foreseen
+    )
+
+
+def _with_secants(curvature: Floats, moves: Floats, rises: Floats) -> Floats:
+    """The least change that matches how the score rose along all these moves, the latest first."""
     if not moves.size:
         return curvature
     try:
         root = np.linalg.cholesky(curvature)
     except np.linalg.LinAlgError:
         return curvature
-    axes, triangle = np.linalg.qr(root.T @ moves[:, : len(moves)])
+    axes, triangle = np.linalg.qr(root.T @ moves)
     is_new = np.abs(np.diag(triangle)) > _NOVELTY * np.linalg.norm(triangle, axis=0)
     count = int(np.cumprod(is_new).sum())
     axes, per_axis = axes[:, :count], np.linalg.inv(triangle[:count, :count])
@@ -252,7 +274,7 @@ def _with_secants(curvature: Floats, moves: Floats, rises: Floats) -> Floats:
     within = axes.T @ excess
     half = (excess - axes @ (np.triu(within) - np.diag(np.diag(within)) / 2)) @ axes.T
     values, vectors = np.linalg.eigh(half + half.T)
-    root = root @ vectors * np.sqrt(np.clip(1 + values, 1 / _MOST_CORRECTION, _MOST_CORRECTION))
+    root = root @ vectors * np.sqrt(np.clip(1 + values, _FLATTEST, 1 / _FLATTEST))
     return root @ root.T
 
 

@@ -15,6 +15,7 @@ from bayesgp.inference.gibbs.markers.vectors import MOST_TILES, add_tiles, dot_t
 from bayesgp.linalg.markers import MISSING
 from bayesgp.runtime.arrays import Array, Floats, Ints
 from bayesgp.runtime.jit import compiled, inlined
+from bayesgp.runtime.vectors import aligned_zeros
 
 _LARGEST_INTEGER = 32_700.0
 _HEADROOM = 1.5
@@ -103,18 +104,10 @@ def _drain(vector: Floats) -> tuple[float, float]:
 
 
 @register_jitable
-def _aligned(size: int, dtype: type) -> Array:
-    """Four-byte numbers that start on a cache line, so that no vector lies across two."""
-    space: Array = np.empty(size + 16, dtype)
-    start = -np.int64(space.ctypes.data) % 64 // 4
-    return space[start : start + size]
-
-
-@register_jitable
 def _padded(z: PackedMarkers, value: float) -> Floats:
-    vector = _aligned(-(-z.n_rows // TILE) * TILE, np.float32)
-    for row in range(len(vector)):
-        vector[row] = value if row < z.n_rows else 0.0
+    vector = aligned_zeros(-(-z.n_rows // TILE) * TILE, np.float32)
+    for row in range(z.n_rows):
+        vector[row] = value
     return vector
 
 
@@ -182,7 +175,7 @@ def sweep(
     for row in range(z.n_rows):
         scale[row], weighted[row] = weights[row], weights[row] * residual[row]
         total += weighted[row]
-    rounded, reach = _aligned(len(weighted) // 2, np.int32), 2 * _largest(scale)
+    rounded, reach = aligned_zeros(len(weighted) // 2, np.int32), 2 * _largest(scale)
     limits = _limits(effects, squares, precision, prior, scores)
     # `room` is how far any entry may still move before it could overflow 16 bits.
     unit, room, stale, counted = 1.0, -1.0, True, 0.0
