@@ -110,11 +110,11 @@ def _climb(
             curvature += np.diag(1e-13 * np.diag(curvature) + 1e-7)
             recent.append((position, score))
             if at_once:
-                curvature = _with_secants(
-                    curvature, *np.diff(recent, axis=0)[::-1].transpose(1, 2, 0)
-                )
-            for before, after in () if at_once else pairwise(recent):
-                curvature = _with_secant(curvature, after[0] - before[0], before[1] - after[1])
+                moves, rises = np.diff(recent, axis=0)[::-1].transpose(1, 2, 0)
+                curvature = _with_secants(curvature, moves, rises)
+            else:
+                for before, after in pairwise(recent):
+                    curvature = _with_secant(curvature, after[0] - before[0], before[1] - after[1])
             step = space.step(score, curvature, position)
             gains.append(gain := float(score @ step - step @ curvature @ step / 2))
             if (noise := current.score_errors) is not None:
